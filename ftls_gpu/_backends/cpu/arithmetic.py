@@ -1,0 +1,112 @@
+"""What the passes do with one tile of ``rows`` rows, dense or sparse. All matrices are padded."""
+
+from ..._linalg import Array
+from .compiler import inner
+from .simd import LANES, add_product, add_vector
+from .tiles import SparseTile, by_type, clear
+
+
+@inner
+def sum_of_squares(values: Array) -> float:
+    total = 0.0
+    for i in range(values.size):
+        total += values[i] * values[i]
+    return total
+
+
+def _dense_energy(tile: Array, rows: int) -> float:
+    total = 0.0
+    for i in range(rows):
+        for j in range(tile.shape[1]):
+            total += tile[i, j] * tile[i, j]
+    return total
+
+
+def _sparse_energy(tile: SparseTile, rows: int) -> float:
+    return sum_of_squares(tile.values[: tile.pointers[rows]])
+
+
+def _dense_gram(tile: Array, rows: int, out: Array) -> None:
+    add_product(out, tile.T, tile, 0, True)
+
+
+def _sparse_gram(tile: SparseTile, rows: int, out: Array) -> None:
+    for i in range(rows):
+        end = tile.pointers[i + 1]
+        for p in range(tile.pointers[i], end):
+            index, value = tile.indices[p], tile.values[p]
+            for q in range(p, end):
+                out[index, tile.indices[q]] += value * tile.values[q]
+
+
+def _dense_scatter(tile: Array, i: int, factor: float, out: Array, bucket: int) -> None:
+    for j in range(0, out.shape[1], LANES):
+        add_vector(out, bucket, factor, tile, i, j)
+
+
+def _sparse_scatter(tile: SparseTile, i: int, factor: float, out: Array, bucket: int) -> None:
+    for p in range(tile.pointers[i], tile.pointers[i + 1]):
+        out[bucket, tile.indices[p]] += factor * tile.values[p]
+
+
+def _dense_multiply(tile: Array, rows: int, basis: Array, image: Array) -> None:
+    clear(image)
+    add_product(image, tile, basis, 0, False)
+
+
+def _sparse_multiply(tile: SparseTile, rows: int, basis: Array, image: Array) -> None:
+    clear(image)
+    for j in range(0, basis.shape[1], LANES):
+        for i in range(rows):
+            for p in range(tile.pointers[i], tile.pointers[i + 1]):
+                add_vector(image, i, tile.values[p], basis, tile.indices[p], j)
+
+
+def _dense_pull_back(tile: Array, rows: int, image: Array, out: Array) -> None:
+    add_product(out, tile.T, image, 0, False)
+
+
+def _sparse_pull_back(tile: SparseTile, rows: int, image: Array, out: Array) -> None:
+    for j in range(0, image.shape[1], LANES):
+        for i in range(rows):
+            for p in range(tile.pointers[i], tile.pointers[i + 1]):
+                add_vector(out, tile.indices[p], tile.values[p], image, i, j)
+
+
+def _dense_fused(tile: Array, rows: int, vector: Array, out: Array) -> tuple[float, float]:
+    image_energy = energy = 0.0
+    for i in range(rows):
+        image = 0.0
+        for j in range(tile.shape[1]):
+            image += tile[i, j] * vector[j]
+            energy += tile[i, j] * tile[i, j]
+        for j in range(tile.shape[1]):
+            out[j] += image * tile[i, j]
+        image_energy += image * image
+    return image_energy, energy
+
+
+def _sparse_fused(tile: SparseTile, rows: int, vector: Array, out: Array) -> tuple[float, float]:
+    image_energy = 0.0
+    for i in range(rows):
+        image = 0.0
+        for p in range(tile.pointers[i], tile.pointers[i + 1]):
+            image += tile.values[p] * vector[tile.indices[p]]
+        for p in range(tile.pointers[i], tile.pointers[i + 1]):
+            out[tile.indices[p]] += image * tile.values[p]
+        image_energy += image * image
+    return image_energy, sum_of_squares(tile.values[: tile.pointers[rows]])
+
+
+#: The tile's squared Frobenius norm.
+energy = by_type(_sparse_energy, SparseTile, _dense_energy)
+#: Add tileᵀ tile to ``out``: dense, to the upper triangle; sparse, each pair to one triangle or the other.
+add_gram = by_type(_sparse_gram, SparseTile, _dense_gram)
+#: ``out[bucket] += factor * tile[i]``
+scatter = by_type(_sparse_scatter, SparseTile, _dense_scatter)
+#: ``image = tile @ basis``
+multiply = by_type(_sparse_multiply, SparseTile, _dense_multiply)
+#: ``out += tile.T @ image``
+pull_back = by_type(_sparse_pull_back, SparseTile, _dense_pull_back)
+#: ``out += tile.T @ (tile @ vector)``; returns the squared norms of ``tile @ vector`` and of the tile.
+fused = by_type(_sparse_fused, SparseTile, _dense_fused)

@@ -1,0 +1,85 @@
+"""Folding a dense tile into a triangular factor by blocked Householder reflections. Q is never formed."""
+
+import math
+from typing import NamedTuple
+
+from ..._linalg import Array
+from .arithmetic import sum_of_squares
+from .compiler import inner
+from .simd import PAD, add_product
+from .tiles import aligned_zeros, clear
+
+# Squares this small have lost digits. The data is scaled so that such a column is far below rounding.
+_NEGLIGIBLE = 1e-280
+
+
+class Workspace(NamedTuple):
+    #: PAD columns of the tile as rows; then the lower parts of their reflectors.
+    panel: Array
+    #: The reflectors' inner products, with their coefficients τ on the diagonal.
+    overlaps: Array
+    #: The multiple of each reflector that is added to each column.
+    updates: Array
+
+
+def workspace(tile: Array) -> Workspace:
+    return Workspace(
+        aligned_zeros(PAD, tile.shape[0]), aligned_zeros(PAD, PAD), aligned_zeros(PAD, tile.shape[1])
+    )
+
+
+@inner
+def fold(r: Array, tile: Array, work: Workspace) -> None:
+    """Replace ``r`` by the R factor of ``r`` stacked on ``tile``, which is overwritten."""
+    panel, overlaps, updates = work
+    for first in range(0, tile.shape[1], PAD):
+        for i in range(tile.shape[0]):
+            for p in range(PAD):
+                panel[p, i] = tile[i, first + p]
+        _factor_panel(r, first, panel, overlaps)
+        rest = first + PAD
+        clear(updates)
+        add_product(updates, panel, tile, rest, False)
+        for p in range(PAD):
+            update, r_row = updates[p, rest:], r[first + p, rest:]
+            for q in range(p):
+                _add_scaled(update, overlaps[p, q], updates[q, rest:])
+            for j in range(update.size):
+                update[j] = -overlaps[p, p] * (update[j] + r_row[j])
+                r_row[j] += update[j]
+        add_product(tile, panel.T, updates, rest, False)
+
+
+@inner
+def _factor_panel(r: Array, first: int, panel: Array, overlaps: Array) -> None:
+    for p in range(PAD):
+        reflector, j = panel[p], first + p
+        below = sum_of_squares(reflector)
+        tau = shrink = 0.0
+        if not below < _NEGLIGIBLE:  # also true of NaN, which must spread
+            top = r[j, j]
+            r[j, j] = -math.copysign(math.sqrt(top * top + below), top)
+            tau, shrink = (r[j, j] - top) / r[j, j], 1.0 / (top - r[j, j])
+        for i in range(reflector.size):
+            reflector[i] *= shrink
+        overlaps[p, p] = tau
+        for q in range(p):
+            overlaps[p, q] = _dot(reflector, panel[q])
+        for q in range(p + 1, PAD):
+            update = -tau * (r[j, first + q] + _dot(reflector, panel[q]))
+            r[j, first + q] += update
+            _add_scaled(panel[q], update, reflector)
+
+
+@inner
+def _dot(left: Array, right: Array) -> float:
+    total = 0.0
+    for i in range(left.size):
+        total += left[i] * right[i]
+    return total
+
+
+@inner
+def _add_scaled(out: Array, factor: float, values: Array) -> None:
+    for i in range(out.size):
+        out[i] += factor * values[i]

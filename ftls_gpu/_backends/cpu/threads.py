@@ -1,0 +1,50 @@
+"""Running compiled loops on threads, within the user's limits."""
+
+import os
+import sys
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+import numba
+import threadpoolctl
+
+_Result = TypeVar("_Result")
+_LIMIT_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+
+
+@cache
+def _blas() -> Any:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+def thread_limit() -> int:
+    """The lowest limit set by the environment, CPU affinity, threadpoolctl or ``numba.set_num_threads``."""
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    limits += [library["num_threads"] for library in _blas().info()]
+    settings = (os.environ.get(name, "").split(",")[0].strip() for name in _LIMIT_VARIABLES)
+    limits += [int(setting) for setting in settings if setting.isdecimal()]
+    # Asking Numba would otherwise start its own thread pool, which may not survive a fork.
+    if getattr(sys.modules.get("numba.np.ufunc.parallel"), "_is_initialized", False):
+        limits.append(numba.get_num_threads())
+    return int(min(limit for limit in limits if limit))
+
+
+def in_order(task: Callable[[range], _Result], parts: Sequence[range], threads: int) -> Iterator[_Result]:
+    """The task's result on each part. The threads last only this long, so callers may fork or use their own."""
+    if min(threads, len(parts)) == 1:
+        yield from map(task, parts)
+        return
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="ftls")
+    try:
+        pending: deque[Future[_Result]] = deque()
+        for part in parts:
+            pending.append(pool.submit(task, part))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

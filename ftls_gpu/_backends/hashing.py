@@ -1,0 +1,59 @@
+"""Every random choice about a row, as a pure function of a seed and the row's index.
+
+Back ends must agree with these bit for bit: that makes a sketch independent of threads, blocks and devices.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+# The constants of SplitMix64 (Steele, Lea and Flood, 2014).
+_STEP = np.uint64(0x9E3779B97F4A7C15)
+_MIX_1 = np.uint64(0xBF58476D1CE4E5B9)
+_MIX_2 = np.uint64(0x94D049BB133111EB)
+
+
+def splitmix(seed: np.uint64, counter: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """Output number ``counter`` of SplitMix64. The CPU back end compiles this for one counter."""
+    z = seed + (counter + np.uint64(1)) * _STEP
+    z = (z ^ (z >> np.uint64(30))) * _MIX_1
+    z = (z ^ (z >> np.uint64(27))) * _MIX_2
+    return z ^ (z >> np.uint64(31))
+
+
+def uniforms(seed: int, start: int, stop: int) -> NDArray[np.float64]:
+    """A number in (0, 1] for each row from ``start`` to ``stop``."""
+    bits = splitmix(np.uint64(seed), np.arange(start, stop, dtype=np.uint64))
+    return ((bits >> np.uint64(11)).astype(np.float64) + 1.0) * 2.0**-53
+
+
+@dataclass(frozen=True)
+class SparseSign:
+    """A random ``rows``×m matrix with ``nonzeros`` entries ±1/√nonzeros a column; with one, a CountSketch.
+
+    Its rows are cut into ``nonzeros`` bands, and a column has one entry in each. Entry j of column i comes
+    from ``splitmix(seed, i * nonzeros + j)``: the high 32 bits pick the row, and the low bit the sign.
+    """
+
+    rows: int
+    nonzeros: int
+    seed: int
+
+    @property
+    def band_edges(self) -> NDArray[np.uint64]:
+        return (
+            np.arange(self.nonzeros + 1, dtype=np.uint64) * np.uint64(self.rows) // np.uint64(self.nonzeros)
+        )
+
+    @property
+    def magnitude(self) -> float:
+        return float(self.nonzeros**-0.5)
+
+    def entries(self, start: int, stop: int) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+        """Row numbers and values, each (stop − start)×nonzeros, of the columns ``start`` to ``stop``."""
+        counters = np.arange(start * self.nonzeros, stop * self.nonzeros, dtype=np.uint64)
+        bits = splitmix(np.uint64(self.seed), counters).reshape(-1, self.nonzeros)
+        edges = self.band_edges
+        buckets = edges[:-1] + (((bits >> np.uint64(32)) * np.diff(edges)) >> np.uint64(32))
+        return buckets.astype(np.int64), np.where(bits & np.uint64(1), -self.magnitude, self.magnitude)

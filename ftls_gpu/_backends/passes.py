@@ -1,0 +1,105 @@
+"""The seam between solvers and data: all that a back end must provide."""
+
+from typing import NamedTuple, Protocol
+
+from .._linalg import Array
+from .hashing import SparseSign
+
+
+class Product(NamedTuple):
+    """What one read of the data tells about a basis V."""
+
+    #: Cᴴ(C V)
+    normal: Array
+    #: (C V)ᴴ(C V), formed from C V, so that it is accurate where C V is tiny.
+    gram: Array
+    #: ‖C‖²_F
+    total: float
+
+
+class Candidates(NamedTuple):
+    """Rows in the running for a sample, by descending priority."""
+
+    indices: Array
+    scores: Array
+    priorities: Array
+
+
+class Estimates(NamedTuple):
+    """Rough seconds for each pass. Only their ratios matter."""
+
+    read: float
+    gram: float
+    r_factor: float
+    #: What each nonzero in a column of the sketch adds to a read.
+    scatter: float
+    #: What each column of V adds to a read.
+    product_column: float
+    #: One floating-point operation in a product of small matrices.
+    flop: float
+
+    def sketch(self, nonzeros: int) -> float:
+        return self.read + nonzeros * self.scatter
+
+    def product(self, width: int) -> float:
+        return self.read + width * self.product_column
+
+    def eigh(self, size: int) -> float:
+        return 12 * size**3 * self.flop
+
+    def svd(self, rows: int, columns: int) -> float:
+        short, long = sorted((rows, columns))
+        return (12 * long + 30 * short) * short**2 * self.flop
+
+
+class Passes(Protocol):
+    """The operations that touch all m rows of C, a row of matrices that is never joined.
+
+    Each reads the data once and multiplies it by ``scale`` as it goes. Matrices go in and come out as
+    float64 or complex128 arrays of the data's library and device. A NaN or an infinity in the data must
+    reach the output of the first five.
+    """
+
+    scale: float
+
+    def sketch(self, operator: SparseSign) -> Array:
+        """S C."""
+
+    def gram(self) -> Array:
+        """Cᴴ C."""
+
+    def r_factor(self) -> Array:
+        """The min(m, k)×k factor R of C = Q R."""
+
+    def product(self, basis: Array) -> Product:
+        """The fused product with V = ``basis``."""
+
+    def joined(self) -> Array:
+        """C itself, dense: for the plain SVD only."""
+
+    def residual(self, basis: Array) -> float:
+        """‖C − C V Vᴴ‖²_F, summed from the residuals themselves."""
+
+    def row_norms(self, weights: Array) -> Array:
+        """The squared norm of each row of C W."""
+
+    def top_rows(self, weights: Array, count: int, seed: int) -> Candidates:
+        """The ``count`` rows of highest priority: `row_norms` over `hashing.uniforms`."""
+
+    def take_rows(self, indices: Array) -> Array:
+        """The rows at ascending ``indices``, dense."""
+
+    def largest_entry(self) -> float:
+        """The largest magnitude of a real or imaginary part, unscaled; not finite if an entry is not."""
+
+    def first_nonfinite(self) -> tuple[int, int]:
+        """Row and column of the first NaN or infinity."""
+
+    def estimates(self) -> Estimates:
+        """What the passes cost on this data."""
+
+    def gram_error(self) -> float:
+        """A bound on the rounding error of `gram`, relative to its norm."""
+
+    def free_memory(self) -> float:
+        """The bytes that can still be allocated where the results go."""

@@ -1,0 +1,30 @@
+"""Keeping the rows of highest priority, block by block."""
+
+import numpy as np
+
+from .._linalg import Array, like, namespace
+from .hashing import uniforms
+from .passes import Candidates
+
+
+def candidates(scores: Array, first_row: int, count: int, seed: int) -> Candidates:
+    """The best ``count`` of the consecutive rows that have these ``scores``."""
+    xp = namespace(scores)
+    stop = first_row + scores.shape[0]
+    indices = like(np.arange(first_row, stop), scores, xp.int64)
+    return _best(Candidates(indices, scores, scores / like(uniforms(seed, first_row, stop), scores)), count)
+
+
+def merged(earlier: Candidates, later: Candidates, count: int) -> Candidates:
+    xp = namespace(earlier.scores)
+    return _best(Candidates(*(xp.concat(pair) for pair in zip(earlier, later, strict=True))), count)
+
+
+def _best(rows: Candidates, count: int) -> Candidates:
+    xp = namespace(rows.scores)
+    if xp is np and rows.priorities.size > count:
+        # Sort only the contenders. Ties all stay in, so that the earlier row wins as in a full sort.
+        contenders = rows.priorities >= np.partition(rows.priorities, -count)[-count]
+        rows = Candidates(*(field[contenders] for field in rows))
+    order = xp.argsort(-rows.priorities, stable=True)[: min(count, rows.priorities.shape[0])]
+    return Candidates(*(xp.take(field, order) for field in rows))

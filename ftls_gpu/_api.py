@@ -1,0 +1,196 @@
+"""The public solvers: `tls`, `ftls` and `tls_cost`."""
+
+import math
+import warnings
+from typing import Any, Literal
+
+import numpy as np
+
+from . import _options
+from ._backends.matrices import dense
+from ._errors import AccuracyWarning, NongenericWarning
+from ._inputs import as_arrays
+from ._linalg import is_complex, namespace
+from ._options import Seed
+from ._problem import Problem
+from ._result import TLSResult
+from ._solvers import exact, sketched
+from ._solvers.fit import Fit, Request
+from ._solvers.subspace import Subspace, measure
+
+NONGENERIC_CHOICES = ("truncate", "split")
+# How near the optimum Split comes in `tls`.
+_EXACT_SPLIT_EPS = 1e-6
+
+
+def tls(
+    A: Any,
+    B: Any,
+    *,
+    method: Literal["auto", "gram", "qr", "iterative", "svd"] = "auto",
+    rank: int | None = None,
+    nongeneric: Literal["truncate", "split"] = "truncate",
+) -> TLSResult:
+    """Solve ``A X ≈ B`` by total least squares, as accurately as an SVD would.
+
+    Parameters
+    ----------
+    A : matrix of shape (m, n), or vector
+    B : matrix of shape (m, d), or vector
+        Dense or sparse, real or complex, with m ≥ n. They are read in place and never changed.
+    method : {"auto", "gram", "qr", "iterative", "svd"}
+        ``"auto"`` takes the cheapest route that proves accurate on this input.
+    rank : int, optional
+        Keep only this many directions, at most n, and return the ``X`` of minimum norm.
+    nongeneric : {"truncate", "split"}
+        What to do when no ``X`` attains the optimum: lower the rank, or return a large ``X`` whose cost is within
+        a factor 1 + 1e-6 of it.
+
+    Warns
+    -----
+    NongenericWarning
+        If no ``X`` attains the optimum.
+    AccuracyWarning
+        If a named method cannot be accurate on this input.
+
+    Examples
+    --------
+    >>> fit = tls([1.0, 2.0, 3.0], [2.1, 3.9, 6.0])
+    >>> round(float(fit.x[0]), 4), round(fit.cost, 4)
+    (1.9934, 0.0039)
+    """
+    _options.one_of("method", method, exact.METHODS)
+    problem = _solvable(A, B)
+    request = _request(problem, rank, nongeneric, _EXACT_SPLIT_EPS, None, bounded=False)
+    with np.errstate(under="ignore"):
+        return _published(problem, exact.solve(problem, method, request))
+
+
+def ftls(
+    A: Any,
+    B: Any,
+    *,
+    eps: float = 0.1,
+    delta: float | None = None,
+    rng: Seed = None,
+    method: Literal["auto", "leverage", "sketch"] = "auto",
+    sketch_size: int | None = None,
+    rank: int | None = None,
+    nongeneric: Literal["truncate", "split"] = "split",
+) -> TLSResult:
+    """Solve ``A X ≈ B`` by sketching, so that ``cost ≤ (1 + eps) · optimal + delta`` for 99 seeds in 100.
+
+    The bound is on the cost, not on ``X``: when the gap in the singular values is narrow, a nearly optimal cost
+    can come with a very different ``X``. Use `tls` if the coefficients themselves matter.
+
+    Parameters
+    ----------
+    A, B, rank
+        As in `tls`. With ``rank`` or after a truncation, the bound is on ``objective``.
+    eps : float
+        The relative slack, greater than 0.
+    delta : float, optional
+        The absolute slack, in units of cost. By default 1e-20·‖[A B]‖²_F, or 1e-10 of that norm in float32.
+    rng : int or numpy.random.Generator, optional
+        The same seed gives the same sketch, whatever the storage of the data and the number of threads.
+    method : {"auto", "leverage", "sketch"}
+        ``"leverage"`` is Algorithm 1 of Diao, Song, Woodruff and Yang; ``"sketch"`` solves on one sketch of the
+        rows. ``"auto"`` sketches, or solves exactly where that is cheaper.
+    sketch_size : int, optional
+        Fixes the rows of each sketch, from n up. The bound then does not apply.
+    nongeneric : {"split", "truncate"}
+        What to do when no ``X`` attains the optimum: return a large ``X`` within the bound, or lower the rank.
+
+    Examples
+    --------
+    >>> A = np.random.default_rng(0).standard_normal((20_000, 3))
+    >>> b = A @ [1.0, 2.0, 3.0] + np.sin(np.arange(20_000))
+    >>> fit = ftls(A, b, eps=0.1, rng=0, method="leverage")
+    >>> fit.sketch_size < 1_000 and fit.cost <= 1.1 * tls(A, b).cost
+    True
+    """
+    _options.one_of("method", method, sketched.METHODS)
+    eps = _options.positive("eps", eps)
+    delta = None if delta is None else _options.positive("delta", delta, or_zero=True)
+    generator = _options.generator(rng)
+    problem = _solvable(A, B)
+    request = _request(problem, rank, nongeneric, eps, delta, bounded=sketch_size is None)
+    if sketch_size is not None:
+        sketch_size = _options.integer(
+            "sketch_size", sketch_size, problem.n, math.inf, f"of at least n = {problem.n}"
+        )
+    with np.errstate(under="ignore"):
+        return _published(problem, sketched.solve(problem, method, request, sketch_size, generator))
+
+
+def tls_cost(A: Any, B: Any, X: Any) -> float:
+    """The smallest ``‖[Â B̂] − [A B]‖²_F`` with ``Â X = B̂``: the squared distance of the rows from the fit.
+
+    ``X`` has shape (n, d), or (n,) if d is 1.
+
+    Examples
+    --------
+    >>> round(tls_cost([1.0, 2.0], [2.0, 2.0], [1.0]), 12)
+    0.5
+    """
+    arrays = as_arrays({"A": A, "B": B, "X": X})
+    x = dense(arrays.pop("X"))
+    problem = Problem(arrays, complex_output=is_complex(x))
+    xp, n, d = namespace(x), problem.n, problem.d
+    if x.shape != (n, d) and not (d == 1 and x.shape == (n,)):
+        accepted = f"({n}, {d})" + (f" or ({n},)" if d == 1 else "")
+        raise ValueError(f"X must have shape {accepted}, to match the columns of A and B; got {x.shape}")
+    Problem({"X": x}).check_finite()
+    with np.errstate(under="ignore"):
+        solutions = Subspace.of_solution(xp.reshape(xp.astype(x, problem.model.dtype), (n, d)))
+        return problem.unscaled(measure(problem, solutions).cost)
+
+
+def _solvable(A: Any, B: Any) -> Problem:
+    problem = Problem({"A": A, "B": B})
+    if problem.m < problem.n:
+        raise ValueError(
+            f"A has {problem.m} rows and {problem.n} columns, but needs at least as many rows as columns; "
+            "each row is one observation, so transpose A if it is the other way round"
+        )
+    return problem
+
+
+def _request(
+    problem: Problem, rank: int | None, nongeneric: str, eps: float, delta: float | None, bounded: bool
+) -> Request:
+    n = problem.n
+    rank = n if rank is None else _options.integer("rank", rank, 0, n, f"from 0 to n = {n}")
+    return Request(rank, _options.one_of("nongeneric", nongeneric, NONGENERIC_CHOICES), eps, delta, bounded)
+
+
+def _published(problem: Problem, fit: Fit) -> TLSResult:
+    """The fit in the caller's type, shape and units, after its warnings."""
+    notes: list[Warning] = []
+    if fit.doubt:
+        notes.append(AccuracyWarning(f"the result of method={fit.method!r} may be inaccurate: {fit.doubt}"))
+    if fit.truncated or fit.split:
+        remedy = (
+            f"the rank was lowered to {fit.rank}; nongeneric='split' approaches the optimal cost with a huge X"
+            if fit.truncated
+            else "this X approaches it by being very large; nongeneric='truncate' lowers the rank instead"
+        )
+        cause = "the problem is nongeneric (are columns of A collinear, or unrelated to B?)"
+        notes.append(NongenericWarning(f"{cause}, so no X attains the optimal cost: {remedy}"))
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
+
+    xp = problem.xp
+    x = xp.reshape(xp.astype(fit.x, problem.dtype), (problem.n, *problem.shapes["B"][1:]))
+    return TLSResult(
+        x=x,
+        intercept=xp.zeros_like(x[0, ...]),
+        cost=problem.unscaled(fit.cost),
+        objective=problem.unscaled(fit.objective),
+        rank=fit.rank,
+        method=fit.method,
+        sketch_size=fit.sketch_size,
+        _rows=problem.m,
+        _kept=fit.kept,
+        _notes=tuple(map(str, notes)),
+    )

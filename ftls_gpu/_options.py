@@ -1,0 +1,44 @@
+"""Checks of the keyword options."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Seed: TypeAlias = "int | np.integer[Any] | np.random.Generator | None"
+
+
+def one_of(name: str, value: object, allowed: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}")
+    return value
+
+
+def integer(name: str, value: Any, low: int, high: float, allowed: str) -> int:
+    """``allowed`` says what ``low`` and ``high`` are, after "must be an integer"."""
+    message = f"{name} must be an integer {allowed}; got {value!r}"
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(message)
+    if not low <= int(value) <= high:
+        raise ValueError(message)
+    return int(value)
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    message = (
+        f"{name} must be a finite number {'of at least' if or_zero else 'greater than'} 0; got {value!r}"
+    )
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(message)
+    number = float(value)
+    if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+        raise ValueError(message)
+    return number
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    if rng is not None and not isinstance(rng, np.random.Generator):
+        integer("rng", rng, 0, math.inf, "of at least 0, a numpy.random.Generator or None")
+    return np.random.default_rng(rng)

@@ -1,0 +1,122 @@
+"""A checked view of C = [A B], through which solvers reach the passes."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from . import _inputs
+from ._backends import passes_for
+from ._backends.hashing import SparseSign
+from ._backends.matrices import stored_entries
+from ._backends.passes import Product
+from ._errors import NotEnoughMemoryError
+from ._linalg import Array, is_complex, largest_magnitude
+from ._precision import DOUBLE, SINGLE
+
+_Output = TypeVar("_Output")
+
+# Within this range, fourth powers of the data and of its rounding errors are all normal numbers.
+_SAFE_MAGNITUDES = (1e-30, 1e30)
+_ALWAYS_FITS = 2**25
+
+
+class Problem:
+    """Matrices side by side: the first is A, of n columns, and the rest is B, of d.
+
+    A solver starts with one of the passes defined here, and may then use ``passes`` too. The output of that
+    first pass shows whether the data is finite and of a safe size, so good data is never read just to be
+    checked. Data of an unsafe size is multiplied by ``passes.scale``, a power of two, inside every pass.
+    """
+
+    def __init__(self, named: Mapping[str, Any], complex_output: bool = False) -> None:
+        arrays = _inputs.as_arrays(named)
+        self.shapes = {name: tuple(array.shape) for name, array in arrays.items()}
+        self.matrices = {name: _inputs.as_matrix(name, array) for name, array in arrays.items()}
+        (first_name, first), *others = self.matrices.items()
+        self.m: int = first.shape[0]
+        self.n: int = first.shape[1]
+        for name, matrix in others:
+            if matrix.shape[0] != self.m:
+                raise ValueError(
+                    f"{first_name} has {self.m} rows but {name} has {matrix.shape[0]}; "
+                    "they need one row each for every observation"
+                )
+        self.d: int = sum(matrix.shape[1] for _, matrix in others)
+        self.k = self.n + self.d
+        self.entries = sum(map(stored_entries, self.matrices.values()))
+        self.xp, device = _inputs.home(first)
+        self.dtype, working_type = _inputs.float_types(self.matrices, complex_output)
+        self.precision = DOUBLE if self.dtype == working_type else SINGLE
+        #: An array of the library, device and type of all small matrices.
+        self.model = self.xp.zeros(0, dtype=working_type, device=device)
+        self.passes = passes_for(list(self.matrices.values()), self.model)
+        self._checked = False
+
+    def sketch(self, operator: SparseSign) -> Array:
+        self.require(4 * operator.rows * self.k, f"a sketch of {operator.rows} rows")
+        return self._read(lambda: self.passes.sketch(operator), largest_magnitude)
+
+    def gram(self) -> Array:
+        return self._read(self.passes.gram, lambda gram: math.sqrt(largest_magnitude(gram)))
+
+    def r_factor(self) -> Array:
+        self.require(4 * min(self.m, self.k) * self.k, "the R factor")
+        return self._read(self.passes.r_factor, largest_magnitude)
+
+    def joined(self) -> Array:
+        return self._read(self.passes.joined, largest_magnitude)
+
+    def product(self, basis: Array) -> Product:
+        return self._read(lambda: self.passes.product(basis), lambda product: math.sqrt(product.total))
+
+    def check_finite(self) -> float:
+        """Read the data just to check it. Returns its largest magnitude."""
+        largest = self.passes.largest_entry()
+        if math.isfinite(largest):
+            return largest
+        row, column = self.passes.first_nonfinite()
+        for name, matrix in self.matrices.items():  # noqa: B007
+            if column < matrix.shape[1]:
+                break
+            column -= matrix.shape[1]
+        raise ValueError(
+            f"{name} has a NaN or an infinity in row {row} (column {column}, counting from 0); "
+            "remove such rows or replace the values"
+        )
+
+    def scaled(self, cost: float) -> float:
+        """A cost in the user's units, in those of the passes."""
+        return cost * self.passes.scale * self.passes.scale
+
+    def unscaled(self, cost: float) -> float:
+        return cost / self.passes.scale / self.passes.scale
+
+    def fits(self, numbers: float) -> bool:
+        """Whether there is room for this many more numbers."""
+        size = self._bytes(numbers)
+        return size <= _ALWAYS_FITS or size <= self.passes.free_memory()
+
+    def require(self, numbers: float, job: str) -> None:
+        if not self.fits(numbers):
+            raise NotEnoughMemoryError(
+                f"{job} needs about {self._bytes(numbers) / 1e9:,.2f} GB of memory for data of "
+                f"{self.m} rows and {self.k} columns, but {self.passes.free_memory() / 1e9:,.2f} GB is free; "
+                "ask for a leaner method, or use less data at a time"
+            )
+
+    def _bytes(self, numbers: float) -> float:
+        return numbers * (16 if is_complex(self.model) else 8)
+
+    def _read(self, run: Callable[[], _Output], magnitude: Callable[[_Output], float]) -> _Output:
+        if self._checked:
+            return run()
+        with np.errstate(all="ignore"):
+            output = run()
+            if not _SAFE_MAGNITUDES[0] <= magnitude(output) <= _SAFE_MAGNITUDES[1]:
+                exponent = math.frexp(self.check_finite())[1]
+                self.passes.scale = 2.0 ** -min(max(exponent, -1000), 1000)
+                output = run()
+        self._checked = True
+        return output

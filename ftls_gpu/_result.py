@@ -1,0 +1,132 @@
+"""The result of a fit."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ._inputs import as_arrays, float_types
+from ._linalg import Array, is_complex, namespace
+from ._problem import Problem
+from ._solvers.subspace import Subspace
+
+_SUMMARY_ROWS, _SUMMARY_COLUMNS = 50, 6
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TLSResult:
+    """A total least squares fit, as returned by `tls` and `ftls`. It keeps no reference to the data.
+
+    Attributes
+    ----------
+    x : array of shape (n,) for a vector ``B``, else (n, d)
+        The solution, in the library, device and floating-point type of the input.
+    intercept : array of shape () or (d,)
+        Zero: no intercept is fitted.
+    cost : float
+        The cost of ``x`` on all the data, as `tls_cost` defines it.
+    objective : float
+        ‖Ĉ − C‖²_F for the Ĉ of `corrected`. It equals ``cost`` when ``rank`` is n.
+    rank : int
+        The number of directions kept.
+    method : str
+        The method that produced ``x``; never ``"auto"``.
+    sketch_size : int or None
+        The rows of the last sketch or sample from which ``x`` came; None for an exact method.
+    """
+
+    x: Array
+    intercept: Array
+    cost: float
+    objective: float
+    rank: int
+    method: str
+    sketch_size: int | None
+    _rows: int = field(repr=False)
+    _kept: Subspace = field(repr=False)
+    _notes: tuple[str, ...] = field(repr=False)
+
+    @property
+    def residual_variance(self) -> float:
+        """``cost`` over its (m − rank)·d degrees of freedom; NaN if there are none."""
+        freedom = (self._rows - self.rank) * self._shape[1]
+        return self.cost / freedom if freedom else math.nan
+
+    def predict(self, A: Any) -> Array:
+        """``A @ x + intercept``, dense. A vector ``A`` is one column."""
+        problem = self._checked(A=A)
+        xp, matrix = problem.xp, problem.matrices["A"]
+        dtype = float_types({"A": matrix, "x": self.x})[0]
+        problem.require(problem.m * self._shape[1], "predict")
+        problem.check_finite()
+        if xp is not np:  # The standard does not mix integers with floats.
+            matrix = xp.astype(matrix, dtype, copy=False)
+        return xp.astype(matrix @ xp.astype(self.x, dtype) + self.intercept, dtype, copy=False)
+
+    def corrected(self, A: Any, B: Any) -> tuple[Array, Array]:
+        """The nearest ``(Â, B̂)`` whose rows lie in the ``rank`` kept directions, so that ``Â @ x = B̂``.
+
+        They are dense, and shaped as ``A`` and ``B``, which need not be the rows that were fitted.
+        """
+        problem = self._checked(A=A, B=B)
+        xp, n = problem.xp, problem.n
+        problem.require(4 * problem.m * problem.k, "corrected")
+        dtype = float_types({**problem.matrices, "x": self.x})[0]
+        rows = xp.astype(self._kept.project(problem.joined()) / problem.passes.scale, dtype, copy=False)
+        return xp.reshape(rows[:, :n], problem.shapes["A"]), xp.reshape(rows[:, n:], problem.shapes["B"])
+
+    def summary(self) -> str:
+        """A table for people to read. A large ``x`` is cut short."""
+        return describe(self)
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self.x.shape[0], self.x.shape[1] if self.x.ndim == 2 else 1
+
+    def _checked(self, **named: Any) -> Problem:
+        arrays = as_arrays({"the fit": self.x, **named})
+        problem = Problem({name: arrays[name] for name in named}, is_complex(self.x))
+        for (name, matrix), expected in zip(problem.matrices.items(), self._shape, strict=False):
+            if matrix.shape[1] != expected:
+                hint = " (a vector is one column; a single row has shape (1, n))" * (
+                    len(problem.shapes[name]) == 1
+                )
+                raise ValueError(f"{name} has {matrix.shape[1]} columns but the fit needs {expected}{hint}")
+        return problem
+
+
+def describe(fit: TLSResult, predictors: Sequence[str] = (), responses: Sequence[str] = ()) -> str:
+    """The summary, with names for the columns of A and B if there are any."""
+    n, d = fit._shape
+    sketch = "" if fit.sketch_size is None else f", from {fit.sketch_size:,} rows"
+    facts = [
+        ("data", f"m = {fit._rows:,}, n = {n:,}, d = {d:,}"),
+        ("method", fit.method + sketch),
+        ("rank", str(fit.rank)),
+        ("cost", f"{fit.cost:.10g}"),
+        *([("objective", f"{fit.objective:.10g}")] if fit.rank < n else []),
+        *(("note", note) for note in fit._notes),
+    ]
+    x = namespace(fit.x).reshape(fit.x, (n, d))
+    number = complex if is_complex(x) else float
+    rows, columns = range(min(n, _SUMMARY_ROWS)), range(min(d, _SUMMARY_COLUMNS))
+    table = [["", *(responses[j] if responses else f"B[{j}]" if d > 1 else "x" for j in columns)]]
+    table += [
+        [predictors[i] if predictors else f"A[{i}]", *(f"{number(x[i, j]):.8g}" for j in columns)]
+        for i in rows
+    ]
+    lines = ["Total least squares", *(f"  {name:<10}{value}" for name, value in facts), "", *aligned(table)]
+    if len(rows) < n or len(columns) < d:
+        lines.append(f"  ({len(rows)} by {len(columns)} of the {n:,} by {d:,} entries of x)")
+    return "\n".join(lines)
+
+
+def aligned(table: Sequence[Sequence[str]]) -> list[str]:
+    """Indented lines, with the first column flush left and the others flush right."""
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return [
+        "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in table
+    ]

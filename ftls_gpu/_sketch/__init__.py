@@ -1,0 +1,1 @@
+"""Sketch operators, leverage scores and sampling."""

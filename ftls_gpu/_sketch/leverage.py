@@ -1,0 +1,86 @@
+"""Leverage scores, and sampling by them.
+
+If S keeps the geometry of C and S C = U Σ Vᴴ, then C V Σ⁻¹ is nearly orthonormal, and its squared row norms
+are nearly the leverage scores.
+"""
+
+import numpy as np
+
+from .._backends import selection
+from .._linalg import Array, at_least, count, like, namespace, nonzero_or_one, right_singular, squared_norms
+from .._precision import ROUNDOFF
+from .._problem import Problem
+from .operators import Sketch, draw_seed, gaussian, sketch_of
+
+# Sampling needs scores to within a small factor only, so a few random columns stand for C V Σ⁻¹.
+_SAMPLING_COLUMNS = 16
+_SCORING_COLUMNS = 256
+
+
+def scores(problem: Problem, exact: bool, rng: np.random.Generator) -> Array:
+    """The leverage score of each row of C."""
+    sketch = sketch_of(problem, problem.m if exact else 40 * problem.k + 400, rng, nonzeros=8)
+    values, directions = _equilibrated_svd(problem, sketch.matrix)
+    rounding = max(256 * ROUNDOFF * float(values[0]), 2 * problem.precision.roundoff)
+    rank = max(count(values > rounding), 1)
+    weights = directions[:, :rank] / nonzero_or_one(values[:rank])
+    if sketch.rows < problem.m and rank > _SCORING_COLUMNS:
+        weights = weights @ gaussian(rank, _SCORING_COLUMNS, rng, weights)
+    found = problem.passes.row_norms(weights)
+    if sketch.rows < problem.m:
+        found = found * (rank / (float(problem.xp.sum(found)) or 1.0))
+    return -at_least(-found, -1.0)
+
+
+def sample_columns(row_space: Array, size: int, rng: np.random.Generator) -> Array:
+    """Ascending indices of ``size`` columns, drawn by leverage, given an orthonormal basis of the row space."""
+    best = selection.candidates(squared_norms(row_space, axis=1), 0, size, draw_seed(rng))
+    return namespace(row_space).sort(best.indices)
+
+
+def sample_rows(
+    problem: Problem, embedding: Array, columns: Array | None, size: int, rng: np.random.Generator
+) -> Sketch:
+    """``size`` rescaled rows of C, drawn by the leverage scores of some of its columns.
+
+    ``embedding`` is a sketch of those columns, and ``columns`` their indices, or None for all. This is priority
+    sampling (Duffield, Lund and Thorup, 2007): unbiased, of a fixed size, and sure to take a dominant row.
+    """
+    xp = problem.xp
+    if size >= problem.m:
+        return sketch_of(problem, size, rng)
+    values, directions = _equilibrated_svd(problem, embedding)
+    # The floor silences a direction that C lacks, yet flags the rows of one that only the sketch lacks.
+    weights = directions / at_least(values, 1e4 * ROUNDOFF)
+    if weights.shape[1] > _SAMPLING_COLUMNS:
+        weights = weights @ gaussian(weights.shape[1], _SAMPLING_COLUMNS, rng, weights)
+    if columns is not None:
+        weights = _placed_at(columns, weights, problem)
+
+    problem.require(4 * size * problem.k, f"a sample of {size} rows")
+    best = problem.passes.top_rows(weights, size + 1, draw_seed(rng))
+    threshold = float(best.priorities[size])
+    order = xp.argsort(best.indices[:size])
+    rows = problem.passes.take_rows(xp.take(best.indices, order))
+    if threshold > 0:
+        inverse_chances = at_least(threshold / xp.take(best.scores, order), 1.0)
+        rows = rows * xp.sqrt(inverse_chances)[:, None]
+    return Sketch(rows, size)
+
+
+def _equilibrated_svd(problem: Problem, sketch: Array) -> tuple[Array, Array]:
+    """Σ, and directions that ``sketch`` maps to U Σ. Scores ignore the columns' units, so the rank must too."""
+    xp = problem.xp
+    sizes = nonzero_or_one(xp.max(xp.abs(sketch), axis=0))
+    sizes = sizes * nonzero_or_one(xp.sqrt(squared_norms(sketch / sizes, axis=0)))
+    values, vectors = right_singular(sketch / sizes)
+    return values, vectors / sizes[:, None]
+
+
+def _placed_at(indices: Array, rows: Array, problem: Problem) -> Array:
+    """A matrix of k rows that is zero but for ``rows``, at the ascending ``indices``."""
+    xp = problem.xp
+    everywhere = like(np.arange(problem.k), indices)
+    nearest = xp.clip(xp.searchsorted(indices, everywhere), max=indices.shape[0] - 1)
+    chosen = xp.astype(xp.take(indices, nearest) == everywhere, rows.dtype)
+    return xp.take(rows, nearest, axis=0) * chosen[:, None]

@@ -1,0 +1,156 @@
+"""From a subspace to X: the rank, the minimum-norm solution, truncation and Split."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg import (
+    Array,
+    adjoint,
+    at_least,
+    count,
+    like,
+    namespace,
+    nonzero_or_one,
+    norm,
+    orthonormal,
+    squared_norms,
+)
+from .._precision import ROUNDOFF
+from .._problem import Problem
+from .spectrum import Solver, Spectrum
+from .subspace import Subspace
+from .ties import data_rounding, least_norm_order, tie_at
+
+# ‖X‖₂ is about 1 over the smallest cosine. An X below 1e4 is taken at its word, however small the gap.
+_SUSPECT_COSINE = 1e-4
+_LARGEST_TILT = 0.1
+
+
+class _Factors(NamedTuple):
+    """X = (directions / cosines) @ responses, with the cosines of the angles between the kept space and A's axes."""
+
+    directions: Array
+    cosines: Array
+    responses: Array
+
+    @classmethod
+    def of_kept(cls, kept: Array, n: int) -> "_Factors":
+        directions, cosines, right = namespace(kept).linalg.svd(kept[:n, :], full_matrices=False)
+        return cls(directions, cosines, right @ adjoint(kept[n:, :]))
+
+    @classmethod
+    def of_dropped(cls, dropped: Array, n: int) -> "_Factors":
+        left, cosines, right = namespace(dropped).linalg.svd(dropped[n:, :], full_matrices=False)
+        return cls(dropped[:n, :] @ adjoint(right), cosines, -adjoint(left))
+
+    def solution(self) -> Array:
+        return (self.directions / self.cosines) @ self.responses
+
+
+class Cut:
+    """The first ``rank`` directions of a spectrum, and the X of minimum norm that they satisfy.
+
+    A zero cosine is a kept direction that lies in B alone. Then no X exists, and the cut is *singular*.
+    """
+
+    def __init__(self, problem: Problem, spectrum: Spectrum, rank: int, truncated: bool) -> None:
+        self.problem, self.spectrum, self.rank, self.truncated = problem, spectrum, rank, truncated
+        self.tie = tie_at(spectrum, rank, problem.precision.roundoff) if rank else None
+        self._vectors = spectrum.vectors
+        if self.tie and not self.tie.at_zero:
+            self._vectors = least_norm_order(self._vectors, self.tie, problem.n)
+        self._kept = self._vectors[:, :rank]
+        if spectrum.complete and problem.d < rank:
+            self._factors = _Factors.of_dropped(self._vectors[:, rank:], problem.n)
+        else:
+            self._factors = _Factors.of_kept(self._kept, problem.n)
+        self._zeros = self._count_zero_cosines()
+
+    @property
+    def singular(self) -> bool:
+        return self._zeros > 0
+
+    def subspace(self) -> Subspace:
+        """The kept directions as found, before any Split."""
+        kept = not self.spectrum.complete or 2 * self.rank <= self.problem.k
+        basis = self._kept if kept else self._vectors[:, self.rank :]
+        return Subspace(self.problem.xp.asarray(basis, copy=True), kept)
+
+    def solve(self, allowance: float) -> tuple[Array, Subspace]:
+        """X and the kept space. A singular cut is split first, which adds at most ``allowance`` to the cost."""
+        if not self.singular:
+            return self._factors.solution(), self.subspace()
+        kept = self._split(allowance)
+        return _Factors.of_kept(kept, self.problem.n).solution(), Subspace(kept, kept=True)
+
+    def _split(self, allowance: float) -> Array:
+        """The paper's Split: add a little of what Â cannot reach to its dependent columns.
+
+        Here that tilts the kept space towards the null vectors of Â. Tilting the weakest singular vectors most,
+        and spending the whole allowance, keeps X as small as it can be, and so safest from rounding.
+        """
+        xp, n, spectrum = self.problem.xp, self.problem.n, self.spectrum
+        left, _, right = xp.linalg.svd(self._kept[:n, :], full_matrices=False)
+        null_vectors, lost = left[:, self.rank - self._zeros :], adjoint(right)[:, self.rank - self._zeros :]
+        allowance = min(max(allowance, ROUNDOFF**2 * spectrum.total), spectrum.total)
+        # The price of tilting each vector: its energy, and a surcharge that keeps every tilt small.
+        prices = xp.sqrt(spectrum.values[: self.rank, None] ** 2 + allowance / _LARGEST_TILT**2)
+        # The cheapest tilts that raise all the zero cosines equally.
+        effort = adjoint(xp.linalg.pinv(lost / prices, rtol=0.0))
+        tilts = effort / prices * (math.sqrt(allowance) / norm(effort))
+        return orthonormal(xp.concat([self._kept[:n, :] + null_vectors @ adjoint(tilts), self._kept[n:, :]]))
+
+    def _count_zero_cosines(self) -> int:
+        """How many cosines rounding cannot tell from zero."""
+        problem, spectrum, xp = self.problem, self.spectrum, self.problem.xp
+        directions, cosines, responses = self._factors
+        first = count(cosines > _SUSPECT_COSINE)
+        if first == cosines.shape[0]:
+            return 0
+        # Each suspect, as a combination of the kept singular vectors.
+        shares = xp.abs(responses[first:, :] @ self._kept[problem.n :, :]).T
+        values, below = spectrum.values[: self.rank, None], spectrum.value(self.rank)
+        roundoff = 2 * problem.precision.roundoff
+        from_data = (
+            values * data_rounding(spectrum, directions[:, first:], roundoff)[None, :]
+            + below * data_rounding(spectrum, self._kept, roundoff)[:, None]
+        ) / nonzero_or_one(values + below)
+        # First-order perturbation theory: a singular vector leaks into its neighbours by the error over the gap.
+        noise = xp.sqrt(squared_norms(shares * (spectrum.error + from_data) / self._gaps()[:, None], axis=0))
+        return count(cosines[first:] <= at_least(noise, ROUNDOFF))
+
+    def _gaps(self) -> Array:
+        """How far each kept singular value is from the nearest one whose vector it must not mix with."""
+        spectrum, tie = self.spectrum, self.tie
+        gaps = spectrum.values[: self.rank] - spectrum.value(self.rank)
+        if tie is None:
+            return gaps
+        level = spectrum.value(self.rank - 1)
+        up = spectrum.value(tie.start - 1) - level if tie.start else math.inf
+        down = math.inf if tie.at_zero else level - spectrum.value(tie.stop)
+        return self.problem.xp.concat(
+            [gaps[: tie.start], like(np.full(self.rank - tie.start, min(up, down)), gaps)]
+        )
+
+
+def choose_cut(problem: Problem, solver: Solver, rank: int, nongeneric: str) -> Cut:
+    """The cut at ``rank``, or lower if C has a lower rank or ``nongeneric`` says to truncate."""
+    sharp = truncated = False
+    spectrum = solver.resolve(max(rank, 1), sharp)
+    while True:
+        cut = Cut(problem, spectrum, rank, truncated)
+        if not (cut.tie or cut.singular):
+            return cut
+        if not (spectrum.sharp or spectrum.doubt):
+            # A tie or a zero is judged at the level of rounding, not of the solver's tolerance.
+            sharp = True
+        elif cut.tie and (cut.tie.at_zero or truncated):
+            rank = cut.tie.start
+        elif cut.singular and nongeneric == "truncate":
+            rank, truncated = cut.tie.start if cut.tie else rank - 1, True
+        else:
+            return cut
+        if rank and not spectrum.doubt:
+            spectrum = solver.resolve(rank, sharp)

@@ -1,0 +1,85 @@
+"""What a solver finds, and how accurate that has to be."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from .._linalg import Array, right_singular, squared_norms
+from .._precision import ROUNDOFF, Precision
+
+#: The backward error of a stable factorization, over σ₁.
+FLOOR = 16 * ROUNDOFF
+#: Singular values closer than this, over σ₁, count as equal. With FLOOR it stays inside the promised 100·u.
+TIE = 48 * ROUNDOFF
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Leading singular values and right singular vectors, accurate at one cut and perhaps rough far from it."""
+
+    values: Array
+    vectors: Array
+    #: ‖C‖²_F
+    total: float
+    #: The kept space is exact for data within this distance of C, so its angle is at most this over the gap.
+    error: float
+    #: The sum of the dropped squared singular values, and a bound on its error.
+    tail: float
+    tail_error: float
+    #: Whether more work would not lower ``error``.
+    sharp: bool
+    #: Why the promise may be broken, if it may.
+    doubt: str | None = None
+
+    @property
+    def complete(self) -> bool:
+        return bool(self.vectors.shape[0] == self.vectors.shape[1])
+
+    def value(self, index: int) -> float:
+        return float(self.values[index]) if index < self.values.shape[0] else 0.0
+
+
+class Solver(Protocol):
+    def resolve(self, rank: int, sharp: bool) -> Spectrum:
+        """A spectrum as accurate as promised at this cut; if ``sharp``, as accurate as rounding allows."""
+
+
+class Demand(NamedTuple):
+    """What a method is expected to take."""
+
+    seconds: float
+    numbers: float
+
+
+class Factored:
+    """The solver for a small matrix that stands for C: one SVD settles every cut."""
+
+    def __init__(self, values: Array, vectors: Array) -> None:
+        self.values, self.vectors = values, vectors
+
+    @classmethod
+    def of(cls, matrix: Array) -> "Factored":
+        return cls(*right_singular(matrix))
+
+    def tail(self, rank: int) -> float:
+        return float(squared_norms(self.values[rank:])) if rank < self.values.shape[0] else 0.0
+
+    def resolve(self, rank: int, sharp: bool) -> Spectrum:
+        error, tail = FLOOR * float(self.values[0]), self.tail(rank)
+        uncertainty = rounding_in_tail(tail, self.vectors.shape[0] - rank, error)
+        return Spectrum(self.values, self.vectors, self.tail(0), error, tail, uncertainty, sharp=True)
+
+
+def target_error(precision: Precision, largest: float, gap: float, sharp: bool) -> float:
+    """The backward error to aim for."""
+    return max(FLOOR * largest, 0.0 if sharp else 0.2 * precision.angle * gap)
+
+
+def tolerable_error(precision: Precision, largest: float, gap: float) -> float:
+    """The backward error to settle for when progress stops: about half of what the promise allows."""
+    return max(50 * precision.roundoff * largest, 0.5 * precision.angle * gap)
+
+
+def rounding_in_tail(tail: float, terms: int, error: float) -> float:
+    """How far a sum of ``terms`` squares moves when each root moves by ``error``."""
+    return 2 * error * math.sqrt(terms * tail) + terms * error**2

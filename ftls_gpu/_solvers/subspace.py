@@ -1,0 +1,49 @@
+"""A subspace for the rows of C to lie in, and how far from it they are."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._backends.passes import Product
+from .._linalg import Array, adjoint, diagonal, identity, namespace, orthonormal
+from .._problem import Problem
+from .ritz import SUM_ERROR
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """Held as an orthonormal basis of itself (``kept``) or of its complement, so that it is never k×k."""
+
+    basis: Array
+    kept: bool
+
+    @classmethod
+    def of_solution(cls, x: Array) -> "Subspace":
+        """The rows [a b] with a X = b."""
+        xp = namespace(x)
+        n, d = x.shape
+        spanning = xp.concat([identity(n, x), adjoint(x)] if n < d else [x, -identity(d, x)])
+        # With the largest rows first, a huge entry of X does not drown the others.
+        order = xp.argsort(-xp.max(xp.abs(spanning), axis=1))
+        basis = orthonormal(xp.take(spanning, order, axis=0))
+        return cls(xp.take(basis, xp.argsort(order), axis=0), kept=n < d)
+
+    def project(self, rows: Array) -> Array:
+        along = (rows @ self.basis) @ adjoint(self.basis)
+        return along if self.kept else rows - along
+
+
+class Misfit(NamedTuple):
+    #: The sum of the squared distances of the rows from the subspace.
+    cost: float
+    product: Product
+
+
+def measure(problem: Problem, subspace: Subspace) -> Misfit:
+    product = problem.product(subspace.basis)
+    along = float(problem.xp.sum(diagonal(product.gram)))
+    if not subspace.kept:
+        return Misfit(along, product)
+    cost = product.total - along
+    if SUM_ERROR * product.total > 0.5 * problem.precision.cost * cost:
+        cost = problem.passes.residual(subspace.basis)
+    return Misfit(cost, product)

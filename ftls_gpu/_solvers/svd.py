@@ -1,0 +1,16 @@
+"""``method="svd"``: the array library's thin SVD of a dense copy of C."""
+
+from .._linalg import adjoint
+from .._problem import Problem
+from .spectrum import Demand, Factored
+
+
+def demand(problem: Problem, rank: int) -> Demand:
+    # C, LAPACK's copy of it, and two of U.
+    numbers = 4 * problem.m * problem.k + 6 * min(problem.m, problem.k) ** 2
+    return Demand(2 * problem.passes.estimates().svd(problem.m, problem.k), numbers)
+
+
+def solver(problem: Problem) -> Factored:
+    _, values, right = problem.xp.linalg.svd(problem.joined(), full_matrices=False)
+    return Factored(values, adjoint(right))

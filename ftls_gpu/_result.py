@@ -1,18 +1,16 @@
 """The result of a fit."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ._inputs import as_arrays, float_types
-from ._linalg import Array, is_complex, namespace
+from ._linalg import Array, is_complex
 from ._problem import Problem
 from ._solvers.subspace import Subspace
-
-_SUMMARY_ROWS, _SUMMARY_COLUMNS = 50, 6
+from ._summary import describe
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -95,38 +93,3 @@ class TLSResult:
                 )
                 raise ValueError(f"{name} has {matrix.shape[1]} columns but the fit needs {expected}{hint}")
         return problem
-
-
-def describe(fit: TLSResult, predictors: Sequence[str] = (), responses: Sequence[str] = ()) -> str:
-    """The summary, with names for the columns of A and B if there are any."""
-    n, d = fit._shape
-    sketch = "" if fit.sketch_size is None else f", from {fit.sketch_size:,} rows"
-    facts = [
-        ("data", f"m = {fit._rows:,}, n = {n:,}, d = {d:,}"),
-        ("method", fit.method + sketch),
-        ("rank", str(fit.rank)),
-        ("cost", f"{fit.cost:.10g}"),
-        *([("objective", f"{fit.objective:.10g}")] if fit.rank < n else []),
-        *(("note", note) for note in fit._notes),
-    ]
-    x = namespace(fit.x).reshape(fit.x, (n, d))
-    number = complex if is_complex(x) else float
-    rows, columns = range(min(n, _SUMMARY_ROWS)), range(min(d, _SUMMARY_COLUMNS))
-    table = [["", *(responses[j] if responses else f"B[{j}]" if d > 1 else "x" for j in columns)]]
-    table += [
-        [predictors[i] if predictors else f"A[{i}]", *(f"{number(x[i, j]):.8g}" for j in columns)]
-        for i in rows
-    ]
-    lines = ["Total least squares", *(f"  {name:<10}{value}" for name, value in facts), "", *aligned(table)]
-    if len(rows) < n or len(columns) < d:
-        lines.append(f"  ({len(rows)} by {len(columns)} of the {n:,} by {d:,} entries of x)")
-    return "\n".join(lines)
-
-
-def aligned(table: Sequence[Sequence[str]]) -> list[str]:
-    """Indented lines, with the first column flush left and the others flush right."""
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return [
-        "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-        for row in table
-    ]

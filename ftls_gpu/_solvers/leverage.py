@@ -14,9 +14,6 @@ from .._sketch.leverage import sample_columns, sample_rows
 from .._sketch.operators import Sketch, sketch_of
 from .spectrum import FLOOR, Factored
 
-# Rows for each column, in a sketch or a sample that has to keep a whole column space.
-_OVERSAMPLING = 4
-
 
 class Approximation(NamedTuple):
     #: Ĉ's singular values and row space, at any rank.
@@ -42,8 +39,8 @@ def approximate(
         d1 = problem.k
 
     # D₂: rows drawn by their approximate leverage in C D₁. That takes a sketch taller than C D₁ is wide.
-    d2 = s1 if fixed_size else max(s1, _OVERSAMPLING * d1)
-    embedding = s1_c if s1 >= 2 * d1 or d2 >= problem.m else sketch_of(problem, _OVERSAMPLING * d1, rng)
+    d2 = s1 if fixed_size else max(s1, 2 * d1)
+    embedding = s1_c if s1 >= 2 * d1 or d2 >= problem.m else sketch_of(problem, 3 * d1, rng)
     sketched_columns = embedding.matrix if columns is None else xp.take(embedding.matrix, columns, axis=1)
     d2_c = sample_rows(problem, sketched_columns, columns, d2, rng)
 

@@ -1,0 +1,1 @@
+"""The benchmark, and the problems and peers that it shares with the demo."""

@@ -116,9 +116,7 @@ def ftls(
     problem = _solvable(A, B)
     request = _request(problem, rank, nongeneric, eps, delta, bounded=sketch_size is None)
     if sketch_size is not None:
-        sketch_size = _options.integer(
-            "sketch_size", sketch_size, problem.n, math.inf, f"of at least n = {problem.n}"
-        )
+        sketch_size = _options.integer("sketch_size", sketch_size, problem.n, math.inf, f"of at least n = {problem.n}")
     with np.errstate(under="ignore"):
         return _published(problem, sketched.solve(problem, method, request, sketch_size, generator))
 

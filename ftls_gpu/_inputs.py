@@ -71,13 +71,10 @@ def float_types(arrays: Mapping[str, Matrix], any_complex: bool = False) -> tupl
     else:
         any_complex |= any(xp.isdtype(dtype, "complex floating") for dtype in dtypes)
         single = all(
-            xp.isdtype(dtype, ("real floating", "complex floating")) and xp.finfo(dtype).bits <= 32
-            for dtype in dtypes
+            xp.isdtype(dtype, ("real floating", "complex floating")) and xp.finfo(dtype).bits <= 32 for dtype in dtypes
         )
         if "float64" not in xp.__array_namespace_info__().dtypes(device=device):
-            raise TypeError(
-                f"device {device} has no float64, which the solvers need; move the data to the CPU"
-            )
+            raise TypeError(f"device {device} has no float64, which the solvers need; move the data to the CPU")
     narrow, wide = (xp.complex64, xp.complex128) if any_complex else (xp.float32, xp.float64)
     return narrow if single else wide, wide
 
@@ -91,9 +88,7 @@ def _as_array(name: str, value: Any) -> Array:
         _check_unmasked(name, np.ma.asarray(value))
     elif array_api_compat.is_array_api_obj(value) and not isinstance(value, np.ndarray | np.generic):
         if array_api_compat.is_lazy_array(value) and not hasattr(value, "__dlpack__"):
-            raise TypeError(
-                f"{name} is a {_type_name(value)}, which is not supported; pass numpy.asarray({name})"
-            )
+            raise TypeError(f"{name} is a {_type_name(value)}, which is not supported; pass numpy.asarray({name})")
         return value
     try:
         array = np.asarray(value)
@@ -103,9 +98,7 @@ def _as_array(name: str, value: Any) -> Array:
         return _from_objects(name, array)
     if array.dtype.kind not in "biufc":
         what = "text" if array.dtype.kind in "SUT" else "entries"
-        raise TypeError(
-            f"{name} must hold numbers, but holds {what} of type {array.dtype}; convert it to floats"
-        )
+        raise TypeError(f"{name} must hold numbers, but holds {what} of type {array.dtype}; convert it to floats")
     return array
 
 
@@ -128,9 +121,7 @@ def _from_objects(name: str, array: Array) -> Array:
 def _check_unmasked(name: str, array: Any) -> None:
     if np.ma.is_masked(array):
         row = np.nonzero(np.atleast_1d(array.mask))[0][0]
-        raise ValueError(
-            f"{name} has masked entries, the first in row {row}; remove those rows or fill them in"
-        )
+        raise ValueError(f"{name} has masked entries, the first in row {row}; remove those rows or fill them in")
 
 
 def _check_indices(name: str, matrix: Matrix) -> None:
@@ -146,9 +137,7 @@ def _check_indices(name: str, matrix: Matrix) -> None:
         and indices[: pointers[-1]].view(f"u{indices.itemsize}").max(initial=0) < limit
     )
     if not valid:
-        raise ValueError(
-            f"{name} is a damaged sparse matrix: its indices do not fit its shape {matrix.shape}"
-        )
+        raise ValueError(f"{name} is a damaged sparse matrix: its indices do not fit its shape {matrix.shape}")
 
 
 def _type_name(value: object) -> str:

@@ -103,9 +103,7 @@ def all_right_singular(matrix: Array) -> tuple[Array, Array]:
     missing = vectors.shape[0] - vectors.shape[1]
     if missing == 0:
         return values, vectors
-    return xp.concat([values, like(np.zeros(missing), values)]), xp.concat(
-        [vectors, complement(vectors)], axis=1
-    )
+    return xp.concat([values, like(np.zeros(missing), values)]), xp.concat([vectors, complement(vectors)], axis=1)
 
 
 def eigh_descending(hermitian: Array) -> tuple[Array, Array]:

@@ -27,9 +27,7 @@ def integer(name: str, value: Any, low: int, high: float, allowed: str) -> int:
 
 
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
-    message = (
-        f"{name} must be a finite number {'of at least' if or_zero else 'greater than'} 0; got {value!r}"
-    )
+    message = f"{name} must be a finite number {'of at least' if or_zero else 'greater than'} 0; got {value!r}"
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(message)
     number = float(value)

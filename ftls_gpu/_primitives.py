@@ -65,16 +65,12 @@ def batched_qr(stack: Any) -> Array:
     """
     stack = as_arrays({"stack": stack})["stack"]
     if stack.ndim != 3 or is_sparse(stack):
-        raise ValueError(
-            f"stack must be a dense array of shape (matrices, rows, columns); got shape {stack.shape}"
-        )
+        raise ValueError(f"stack must be a dense array of shape (matrices, rows, columns); got shape {stack.shape}")
     xp = namespace(stack)
     stack = xp.astype(stack, float_types({"stack": stack})[0], copy=False)
     if not xp.all(xp.isfinite(stack)):
         matrix, row, _ = (int(indices[0]) for indices in xp.nonzero(~xp.isfinite(stack)))
-        raise ValueError(
-            f"stack has a NaN or an infinity in row {row} of matrix {matrix}; replace such values"
-        )
+        raise ValueError(f"stack has a NaN or an infinity in row {row} of matrix {matrix}; replace such values")
     r = triangular_factor(stack)
     pivots = nonzero_or_one(xp.linalg.diagonal(r))
     # LAPACK's diagonal is real, so this multiplies by ±1; triu clears the negative zeros.

@@ -44,8 +44,8 @@ class Problem:
                     "they need one row each for every observation"
                 )
         self.d: int = sum(matrix.shape[1] for _, matrix in others)
-        self.k = self.n + self.d
-        self.entries = sum(map(stored_entries, self.matrices.values()))
+        self.k: int = self.n + self.d
+        self.entries: int = sum(map(stored_entries, self.matrices.values()))
         self.xp, device = _inputs.home(first)
         self.dtype, working_type = _inputs.float_types(self.matrices, complex_output)
         self.precision = DOUBLE if self.dtype == working_type else SINGLE

@@ -88,8 +88,6 @@ class TLSResult:
         problem = Problem({name: arrays[name] for name in named}, is_complex(self.x))
         for (name, matrix), expected in zip(problem.matrices.items(), self._shape, strict=False):
             if matrix.shape[1] != expected:
-                hint = " (a vector is one column; a single row has shape (1, n))" * (
-                    len(problem.shapes[name]) == 1
-                )
+                hint = " (a vector is one column; a single row has shape (1, n))" * (len(problem.shapes[name]) == 1)
                 raise ValueError(f"{name} has {matrix.shape[1]} columns but the fit needs {expected}{hint}")
         return problem

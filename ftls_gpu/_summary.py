@@ -28,9 +28,7 @@ def describe(fit: "TLSResult", predictors: Sequence[str] = (), responses: Sequen
     rows, columns = range(min(n, _MAX_ROWS)), range(min(d, _MAX_COLUMNS))
     table = [["", *(responses[j] if responses else f"B[{j}]" if d > 1 else "x" for j in columns)]]
     for i in rows:
-        table.append(
-            [predictors[i] if predictors else f"A[{i}]", *(f"{number(x[i, j]) + 0:.8g}" for j in columns)]
-        )
+        table.append([predictors[i] if predictors else f"A[{i}]", *(f"{number(x[i, j]) + 0:.8g}" for j in columns)])
     lines = ["Total least squares", *(f"  {name:<10}{value}" for name, value in facts), "", *aligned(table)]
     if len(rows) < n or len(columns) < d:
         lines.append(f"  (the first {len(rows)} by {len(columns)} of the {n:,} by {d:,} entries of x)")

@@ -32,9 +32,7 @@ def planted(m=400, n=8, d=1, noise=0.1, seed=0, complex_=False):
 
 def sparse_planted(m=2000, n=30, d=1, density=0.05, noise=0.1, seed=0):
     rng = np.random.default_rng(seed)
-    A = scipy.sparse.random_array(
-        (m, n), density=density, format="csr", rng=rng, data_sampler=rng.standard_normal
-    )
+    A = scipy.sparse.random_array((m, n), density=density, format="csr", rng=rng, data_sampler=rng.standard_normal)
     B = A @ rng.standard_normal((n, d)) + noise * rng.standard_normal((m, d))
     return A, B[:, 0] if d == 1 else B
 
@@ -56,9 +54,7 @@ def few_heavy_rows(m=6000, n=20, d=1, seed=0):
 def heavy_tails(m=6000, n=10, d=1, seed=0):
     rng = np.random.default_rng(seed)
     A = rng.standard_cauchy((m, n))
-    return A + 0.1 * rng.standard_t(1.5, (m, n)), A @ rng.standard_normal((n, d)) + rng.standard_t(
-        1.5, (m, d)
-    )
+    return A + 0.1 * rng.standard_t(1.5, (m, n)), A @ rng.standard_normal((n, d)) + rng.standard_t(1.5, (m, d))
 
 
 def narrow_gap(m=12000, n=20, excess=0.3, seed=0):

@@ -155,9 +155,7 @@ class GenericPasses:
         else:
             import scipy.sparse
 
-            block = scipy.sparse.hstack(
-                [scipy.sparse.csr_array(piece.astype(dtype)) for piece in pieces], "csr"
-            )
+            block = scipy.sparse.hstack([scipy.sparse.csr_array(piece.astype(dtype)) for piece in pieces], "csr")
             block.sum_duplicates()
         return block if self.scale == 1.0 else block * self.scale
 
@@ -171,9 +169,7 @@ class GenericPasses:
             import scipy.sparse
 
             pointers = np.arange(rows + 1) * operator.nonzeros
-            columns = scipy.sparse.csc_array(
-                (values.ravel(), buckets.ravel(), pointers), (operator.rows, rows)
-            )
+            columns = scipy.sparse.csc_array((values.ravel(), buckets.ravel(), pointers), (operator.rows, rows))
             return dense(columns @ block)
         # The array API has no scatter-add, so multiply by a few dense columns of S at a time.
         out: Any = 0.0

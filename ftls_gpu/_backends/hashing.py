@@ -42,9 +42,7 @@ class SparseSign:
 
     @property
     def band_edges(self) -> NDArray[np.uint64]:
-        return (
-            np.arange(self.nonzeros + 1, dtype=np.uint64) * np.uint64(self.rows) // np.uint64(self.nonzeros)
-        )
+        return np.arange(self.nonzeros + 1, dtype=np.uint64) * np.uint64(self.rows) // np.uint64(self.nonzeros)
 
     @property
     def magnitude(self) -> float:

@@ -64,9 +64,7 @@ class LargeEnd:
     def __init__(self, problem: Problem, width: int, rng: np.random.Generator) -> None:
         self.problem, self.rng = problem, rng
         self.max_width = problem.k if problem.k <= 512 else min(2 * width + 64, problem.k)
-        values, self.vectors = right_singular(
-            sketch_of(problem, self.sketch_rows(problem, width), rng).matrix
-        )
+        values, self.vectors = right_singular(sketch_of(problem, self.sketch_rows(problem, width), rng).matrix)
         self.largest = float(values[0])
 
     def guesses(self, start: int, stop: int) -> Array:

@@ -138,9 +138,7 @@ class IterativeSolver:
 
     def _converged(self, progress: _Progress, history: list[float], sharp: bool) -> bool:
         precision, largest = self.problem.precision, self.end.largest
-        if (progress.error if sharp else progress.felt_error) <= target_error(
-            precision, largest, progress.gap, sharp
-        ):
+        if (progress.error if sharp else progress.felt_error) <= target_error(precision, largest, progress.gap, sharp):
             return True
         stalled = len(history) > 4 and history[-1] > history[-5] / 2
         return stalled and progress.felt_error <= tolerable_error(precision, largest, progress.gap)

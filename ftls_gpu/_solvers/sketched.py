@@ -23,9 +23,7 @@ _COUNTSKETCH_MIN_ROWS = 2000
 _SMALL_SKETCH_ENTRIES = 2**24
 
 
-def solve(
-    problem: Problem, method: str, request: Request, sketch_size: int | None, rng: np.random.Generator
-) -> Fit:
+def solve(problem: Problem, method: str, request: Request, sketch_size: int | None, rng: np.random.Generator) -> Fit:
     named = "sketch" if method == "auto" else method
     if sketch_size is None:
         rows, first = _first_size(problem, request), True
@@ -63,9 +61,7 @@ def _worth_trying(problem: Problem, request: Request, rows: int, first: bool, ma
     nonzeros = 1 if first and rows >= _COUNTSKETCH_MIN_ROWS else SAFE_NONZEROS
     check = estimates.product(min(problem.n, problem.d))
     seconds = 2e-3 + estimates.sketch(nonzeros) + estimates.svd(rows, problem.k) + check
-    return seconds < exact.routes(problem, max(request.rank, 1))[0][1].seconds and problem.fits(
-        4 * rows * problem.k
-    )
+    return seconds < exact.routes(problem, max(request.rank, 1))[0][1].seconds and problem.fits(4 * rows * problem.k)
 
 
 def _attempt(

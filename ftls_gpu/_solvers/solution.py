@@ -130,9 +130,7 @@ class Cut:
         level = spectrum.value(self.rank - 1)
         up = spectrum.value(tie.start - 1) - level if tie.start else math.inf
         down = math.inf if tie.at_zero else level - spectrum.value(tie.stop)
-        return self.problem.xp.concat(
-            [gaps[: tie.start], like(np.full(self.rank - tie.start, min(up, down)), gaps)]
-        )
+        return self.problem.xp.concat([gaps[: tie.start], like(np.full(self.rank - tie.start, min(up, down)), gaps)])
 
 
 def choose_cut(problem: Problem, solver: Solver, rank: int, nongeneric: str) -> Cut:

@@ -39,16 +39,6 @@ def _sparse_gram(tile: SparseTile, rows: int, out: Array) -> None:
                 out[index, tile.indices[q]] += value * tile.values[q]
 
 
-def _dense_scatter(tile: Array, i: int, factor: float, out: Array, bucket: int) -> None:
-    for j in range(0, out.shape[1], LANES):
-        add_vector(out, bucket, factor, tile, i, j)
-
-
-def _sparse_scatter(tile: SparseTile, i: int, factor: float, out: Array, bucket: int) -> None:
-    for p in range(tile.pointers[i], tile.pointers[i + 1]):
-        out[bucket, tile.indices[p]] += factor * tile.values[p]
-
-
 def _dense_multiply(tile: Array, rows: int, basis: Array, image: Array) -> None:
     clear(image)
     add_product(image, tile, basis, 0, False)
@@ -102,8 +92,6 @@ def _sparse_fused(tile: SparseTile, rows: int, vector: Array, out: Array) -> tup
 energy = by_type(_sparse_energy, SparseTile, _dense_energy)
 #: Add tileᵀ tile to ``out``: dense, to the upper triangle; sparse, each pair to one triangle or the other.
 add_gram = by_type(_sparse_gram, SparseTile, _dense_gram)
-#: ``out[bucket] += factor * tile[i]``
-scatter = by_type(_sparse_scatter, SparseTile, _dense_scatter)
 #: ``image = tile @ basis``
 multiply = by_type(_sparse_multiply, SparseTile, _dense_multiply)
 #: ``out += tile.T @ image``

@@ -1,5 +1,6 @@
 """How the loops are compiled and cached."""
 
+import contextlib
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
@@ -37,8 +38,6 @@ def entry(function: _Function) -> _Function:
     # Numba notices changes to a function's own file only, so the cache's name has to cover the others.
     function.__qualname__ += f"_{_DIGEST}"
     compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **OPTIONS)(function)
-    try:
+    with contextlib.suppress(RuntimeError):  # With no writable folder, compile once a process instead.
         compiled.enable_caching()
-    except RuntimeError:
-        pass  # No writable folder: compile once a process instead.
     return cast(_Function, compiled)

@@ -23,9 +23,7 @@ class Workspace(NamedTuple):
 
 
 def workspace(tile: Array) -> Workspace:
-    return Workspace(
-        aligned_zeros(PAD, tile.shape[0]), aligned_zeros(PAD, PAD), aligned_zeros(PAD, tile.shape[1])
-    )
+    return Workspace(aligned_zeros(PAD, tile.shape[0]), aligned_zeros(PAD, PAD), aligned_zeros(PAD, tile.shape[1]))
 
 
 @inner

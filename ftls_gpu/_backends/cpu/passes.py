@@ -15,17 +15,17 @@ from ..hashing import SparseSign
 from ..matrices import Matrix
 from ..passes import Candidates, Estimates, Product
 from . import householder, loops
-from .simd import PAD, padded
-from .sources import Source
+from .simd import padded
+from .sources import Source, Strided
 from .threads import in_order, thread_limit
 from .tiles import Rows, Tile, aligned_zeros, capacity, sparse_tile
 
 _Result = TypeVar("_Result")
 
 # Tuned on a 2-core Skylake server with 1 MB of level-2 cache a core.
-_STREAMING_TILE_ENTRIES = 1024
 _ARITHMETIC_TILE_ROWS = 128
 _PART_ENTRIES = 2**21
+_MIN_PARTS = 8
 _SLAB_ENTRIES = 2**18
 _BLAS_GRAM_COLUMNS = 600
 
@@ -42,12 +42,16 @@ class CpuPasses(GenericPasses):
         seed, edges = np.uint64(operator.seed), operator.band_edges
 
         def task(part: range) -> Array:
-            tile, out = self._streaming_tile(), aligned_zeros(operator.rows, self.k)
+            tile, out = self._dense_tile(), aligned_zeros(operator.rows, self.k)
             for first, rows in self._slabs(part):
-                loops.sketch(rows, tile, first, seed, edges, operator.magnitude, out)
+                if self._direct:
+                    loops.direct_sketch(rows, first, seed, edges, out.reshape(-1), out.shape[1])
+                else:
+                    loops.sketch(rows, tile, first, seed, edges, out)
             return out
 
-        return reduce(iadd, self._map(task, operator.rows * self.k))[: operator.rows, : self.k]
+        sums = reduce(iadd, self._map(task, operator.rows * self.k))
+        return operator.magnitude * sums[: operator.rows, : self.k]
 
     def gram(self) -> Array:
         if self._gram_by_blas:
@@ -80,19 +84,21 @@ class CpuPasses(GenericPasses):
         vectors = _padded_copy(basis)
 
         def single(part: range) -> Product:
-            tile, (vector, normal, energies) = self._streaming_tile(), aligned_zeros(3, self.k)[:3]
+            tile, (vector, normal, energies) = self._arithmetic_tile(), aligned_zeros(3, self.k)[:3]
             vector[:] = vectors[:, 0]
             for _, rows in self._slabs(part):
-                loops.vector_product(rows, tile, vector, normal, energies)
+                # The energy of a sparse row needs its duplicates summed, which a tile does.
+                if self._direct and isinstance(rows.a, Strided) and isinstance(rows.b, Strided):
+                    loops.direct_vector_product(rows, vector, normal, energies)
+                else:
+                    loops.vector_product(rows, tile, vector, normal, energies)
             return Product(normal[:, None], energies[:1, None], energies[1])
 
         def block(part: range) -> Product:
             tile = self._product_tile()
             image = aligned_zeros(capacity(tile), width)
             normal, gram = aligned_zeros(self.k, width), aligned_zeros(width, width)
-            total = sum(
-                loops.block_product(rows, tile, vectors, image, normal, gram) for _, rows in self._slabs(part)
-            )
+            total = sum(loops.block_product(rows, tile, vectors, image, normal, gram) for _, rows in self._slabs(part))
             return Product(normal, gram, total)
 
         parts = self._map(single if width == 1 else block, vectors.size)
@@ -105,9 +111,7 @@ class CpuPasses(GenericPasses):
         def task(part: range) -> float:
             tile = self._dense_tile()
             image = aligned_zeros(capacity(tile), basis.shape[1])
-            return sum(
-                loops.residual(rows, tile, vectors, negated_transpose, image) for _, rows in self._slabs(part)
-            )
+            return sum(loops.residual(rows, tile, vectors, negated_transpose, image) for _, rows in self._slabs(part))
 
         return sum(self._map(task, 1))
 
@@ -147,6 +151,10 @@ class CpuPasses(GenericPasses):
         return summation_error(chain + len(parts))
 
     @property
+    def _direct(self) -> bool:
+        return self.scale == 1.0 and all(source.contiguous_rows for source in self._sources)
+
+    @property
     def _gram_by_blas(self) -> bool:
         return not self.sparse and self.k >= _BLAS_GRAM_COLUMNS
 
@@ -166,22 +174,15 @@ class CpuPasses(GenericPasses):
     def _product_tile(self) -> Tile:
         return sparse_tile(self.k) if self.sparse else self._dense_tile(32)
 
-    def _streaming_tile(self) -> Tile:
-        if self.sparse:
-            return sparse_tile(self.k)
-        # Short tiles let loads overlap the arithmetic, but column-major data needs long runs down a column.
-        widest = max(self.matrices, key=lambda matrix: matrix.shape[1])
-        by_columns = isinstance(widest, np.ndarray) and abs(widest.strides[0]) < abs(widest.strides[1])
-        return self._dense_tile(
-            _ARITHMETIC_TILE_ROWS if by_columns else max(_STREAMING_TILE_ENTRIES // self.k, PAD)
-        )
-
     def _parts(self, output_entries: int) -> list[range]:
-        """Many parts, whatever the thread count, if their outputs are small; else as many as memory allows."""
-        count = min(self.entries // _PART_ENTRIES, self.entries // (100 * output_entries))
-        if count < 8:
-            count = min(self._threads if 800 * output_entries > self.entries else 8, self.m)
-            count = min(count, max(self.entries // (12 * output_entries), 2))
+        """Ranges of rows, each of which gets an output of its own."""
+        cheap_to_merge = self.entries // (100 * output_entries)
+        if cheap_to_merge >= _MIN_PARTS:
+            # Cut without regard to the thread count, so that it does not change the rounding.
+            count = min(cheap_to_merge, max(self.entries // _PART_ENTRIES, _MIN_PARTS))
+        else:
+            within_memory = max(self.entries // (12 * output_entries), 2)
+            count = min(self._threads, within_memory)
         count = min(count, self.m)
         return [range(*pair) for pair in pairwise(self.m * i // count for i in range(count + 1))]
 

@@ -45,17 +45,19 @@ class Source:
             if matrix.format == "csc" and not _is_sorted(*_arrays(matrix)[1:]):
                 matrix = matrix.tocsr()
             self.copies = matrix.format == "csc"
+            self.contiguous_rows = True
             self._arrays = _arrays(matrix)
         else:
             whole_steps = all(stride % matrix.itemsize == 0 for stride in matrix.strides)
             self.copies = not (matrix.dtype in _FLOATS and matrix.flags.aligned and whole_steps)
+            self.contiguous_rows = self.copies or self.columns <= 1 or matrix.strides[1] == matrix.itemsize
         self._matrix = matrix
 
     def slab(self, start: int, stop: int) -> Slab:
         """A view; or, where ``copies`` is set, these rows alone in a form that the loops can read."""
         if not is_sparse(self._matrix):
             rows = self._matrix[start:stop]
-            return _strided(rows.astype(np.float64) if self.copies else rows)
+            return _strided(rows.astype(np.float64, order="C") if self.copies else rows)
         values, indices, pointers = self._arrays
         if self.copies:
             return self._transposed_slab(start, stop)
@@ -76,7 +78,7 @@ class Source:
 
 def _frozen(array: Array) -> Array:
     # Numba compiles anew for each combination of flags, so give it only one.
-    view = np.require(array, requirements="CA").view()
+    view = np.require(array, requirements=["C", "A"]).view()
     view.flags.writeable = False
     return view
 

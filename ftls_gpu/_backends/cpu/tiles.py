@@ -1,6 +1,6 @@
 """Tiles: a few rows of [A B], joined, scaled and in float64, that stay in the cache while a loop uses them.
 
-Only this file knows how the caller's data is stored. A dense tile is a padded array.
+A dense tile is a padded array.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ _SPARSE_TILE_ROWS = 128
 _SPARSE_TILE_ENTRIES = 2048
 # How far ahead of the copy to ask for the data, in entries.
 _LOOKAHEAD = 1024
-_unsigned: Any = np.uint64  # An unsigned index spares Numba its test for a negative one.
+unsigned: Any = np.uint64  # An unsigned index spares Numba its test for a negative one.
 
 
 class SparseTile(NamedTuple):
@@ -69,11 +69,7 @@ def by_type(for_kind: Callable[..., Any], kind: type, otherwise: Callable[..., A
         raise TypeError("only compiled code can call this")
 
     def choose(first: Any, *rest: Any) -> Callable[..., Any]:
-        return (
-            for_kind
-            if isinstance(first, types.BaseNamedTuple) and first.instance_class is kind
-            else otherwise
-        )
+        return for_kind if isinstance(first, types.BaseNamedTuple) and first.instance_class is kind else otherwise
 
     overload(stub, jit_options=OPTIONS, strict=False)(choose)
     return stub
@@ -88,49 +84,47 @@ def _copy_strided(slab: Strided, start: int, rows: int, scale: float, tile: Arra
             for j in range(0, slab.columns, 8):
                 prefetch(slab.values, row + ahead + j)
             for j in range(slab.columns):
-                tile[i, _unsigned(column + j)] = scale * slab.values[_unsigned(row + j)]
+                tile[i, unsigned(column + j)] = scale * slab.values[unsigned(row + j)]
     else:
         for j in range(slab.columns):
             top = first + j * slab.column_step
             for i in range(0, rows, 8):
                 prefetch(slab.values, top + 4 * slab.column_step + i * slab.row_step)
             for i in range(rows):
-                tile[i, _unsigned(column + j)] = scale * slab.values[_unsigned(top + i * slab.row_step)]
+                tile[i, unsigned(column + j)] = scale * slab.values[unsigned(top + i * slab.row_step)]
 
 
 def _copy_compressed(slab: Compressed, start: int, rows: int, scale: float, tile: Array, column: int) -> None:
     for i in range(rows):
         for j in range(slab.columns):
-            tile[i, _unsigned(column + j)] = 0.0
+            tile[i, unsigned(column + j)] = 0.0
         for p in range(slab.pointers[start + i], slab.pointers[start + i + 1]):
-            tile[i, _unsigned(column + slab.indices[_unsigned(p)])] += scale * slab.values[_unsigned(p)]
+            tile[i, unsigned(column + slab.indices[unsigned(p)])] += scale * slab.values[unsigned(p)]
 
 
 def _append_strided(slab: Strided, row: int, scale: float, tile: SparseTile, column: int, used: int) -> int:
     first = slab.offset + row * slab.row_step
     for j in range(slab.columns):
-        value = slab.values[_unsigned(first + j * slab.column_step)]
+        value = slab.values[unsigned(first + j * slab.column_step)]
         if value != 0:
-            tile.values[_unsigned(used)] = scale * value
-            tile.indices[_unsigned(used)] = column + j
+            tile.values[unsigned(used)] = scale * value
+            tile.indices[unsigned(used)] = column + j
             used += 1
     return used
 
 
-def _append_compressed(
-    slab: Compressed, row: int, scale: float, tile: SparseTile, column: int, used: int
-) -> int:
+def _append_compressed(slab: Compressed, row: int, scale: float, tile: SparseTile, column: int, used: int) -> int:
     begin = used
-    for p in range(slab.pointers[_unsigned(row)], slab.pointers[_unsigned(row + 1)]):
-        index = _unsigned(column + slab.indices[_unsigned(p)])
-        value = scale * slab.values[_unsigned(p)]
+    for p in range(slab.pointers[unsigned(row)], slab.pointers[unsigned(row + 1)]):
+        index = unsigned(column + slab.indices[unsigned(p)])
+        value = scale * slab.values[unsigned(p)]
         place = tile.places[index]
-        if (_unsigned(place - begin) < _unsigned(used - begin)) & (tile.indices[place] == index):
+        if (unsigned(place - begin) < unsigned(used - begin)) & (tile.indices[place] == index):
             tile.values[place] += value
         else:
             tile.places[index] = used
-            tile.values[_unsigned(used)] = value
-            tile.indices[_unsigned(used)] = index
+            tile.values[unsigned(used)] = value
+            tile.indices[unsigned(used)] = index
             used += 1
     return used
 

@@ -1,7 +1,6 @@
 """What one would write without this library. Each takes C = [A b], already joined, and returns x."""
 
 import numpy as np
-import scipy.sparse.linalg
 
 from .._backends.matrices import Matrix
 from .._linalg import Array
@@ -20,6 +19,8 @@ def gram_eigh(C: Array) -> Array:
 
 
 def svds(C: Matrix) -> Array:
+    import scipy.sparse.linalg
+
     start = np.random.default_rng(0).standard_normal(C.shape[1])
     return _solution(scipy.sparse.linalg.svds(C, k=1, which="SM", v0=start, return_singular_vectors="vh")[2][0])
 

@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from .._backends.matrices import Matrix
+from .._backends.matrices import Matrix, is_sparse
 from .._linalg import Array
 
 
@@ -16,7 +15,7 @@ class Planted(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        parts = (self.A.data, self.A.indices, self.A.indptr) if scipy.sparse.issparse(self.A) else (self.A,)
+        parts = (self.A.data, self.A.indices, self.A.indptr) if is_sparse(self.A) else (self.A,)
         return sum(part.nbytes for part in (*parts, self.b))
 
 
@@ -32,6 +31,8 @@ def dense(m: int, n: int, noise: float) -> Planted:
 
 def sparse(m: int, n: int, per_row: int, noise: float) -> Planted:
     """CSR, with one standard normal entry in each of ``per_row`` bands of columns, and noise on b."""
+    import scipy.sparse
+
     rng = np.random.default_rng(0)
     edges = (np.arange(per_row + 1) * n // per_row).astype(np.int32)
     columns = rng.integers(edges[:-1], edges[1:], (m, per_row), dtype=np.int32)

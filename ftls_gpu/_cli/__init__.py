@@ -1,0 +1,56 @@
+"""The ``ftls`` command."""
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import NoReturn
+
+from .. import __version__
+from . import demo, solve
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        _report("error", f"{message}; see `{self.prog} --help`")
+        self.exit(2)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = _Parser(prog="ftls", description="Total least squares: regression with noise in both A and B.")
+    parser.add_argument("--version", action="version", version=f"ftls_gpu {__version__}")
+    commands = parser.add_subparsers(title="commands", dest="command", required=True)
+    for name, module in (("demo", demo), ("solve", solve)):
+        # An abbreviation would stop working when a later flag shares its start.
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
+        command.set_defaults(run=module.run)
+    solve.add_arguments(commands.choices["solve"])
+    options = parser.parse_args(arguments)
+
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for column names that the terminal cannot show
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = lambda message, *_: _report("warning", message)
+            options.run(options)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # Python flushes again on its way out, and would complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        return 130
+    except OSError as error:
+        _report("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+        return 1
+    except (ValueError, TypeError, MemoryError) as error:
+        _report("error", str(error) or "out of memory")
+        return 1
+    return 0
+
+
+def _report(kind: str, message: object) -> None:
+    print(f"ftls: {kind}:", *str(message).splitlines(), file=sys.stderr)

@@ -9,8 +9,10 @@ from .compiler import inner
 from .simd import PAD, add_product
 from .tiles import aligned_zeros, clear
 
-# Squares this small have lost digits. The data is scaled so that such a column is far below rounding.
-_NEGLIGIBLE = 1e-280
+# Squares below this have lost digits, and are summed again 2**_BOOST times larger.
+_TINY_SQUARE, _BOOST = 1e-280, 600
+# A norm below this counts as zero, as its reciprocal may overflow.
+_NEGLIGIBLE = 1e-305
 
 
 class Workspace(NamedTuple):
@@ -52,11 +54,11 @@ def fold(r: Array, tile: Array, work: Workspace) -> None:
 def _factor_panel(r: Array, first: int, panel: Array, overlaps: Array) -> None:
     for p in range(PAD):
         reflector, j = panel[p], first + p
-        below = sum_of_squares(reflector)
+        below = _norm(reflector)
         tau = shrink = 0.0
         if not below < _NEGLIGIBLE:  # also true of NaN, which must spread
             top = r[j, j]
-            r[j, j] = -math.copysign(math.sqrt(top * top + below), top)
+            r[j, j] = -math.copysign(math.hypot(top, below), top)
             tau, shrink = (r[j, j] - top) / r[j, j], 1.0 / (top - r[j, j])
         for i in range(reflector.size):
             reflector[i] *= shrink
@@ -67,6 +69,17 @@ def _factor_panel(r: Array, first: int, panel: Array, overlaps: Array) -> None:
             update = -tau * (r[j, first + q] + _dot(reflector, panel[q]))
             r[j, first + q] += update
             _add_scaled(panel[q], update, reflector)
+
+
+@inner
+def _norm(values: Array) -> float:
+    total = sum_of_squares(values)
+    if not total < _TINY_SQUARE or not values.any():
+        return math.sqrt(total)
+    total = 0.0
+    for i in range(values.size):
+        total += math.ldexp(values[i], _BOOST) ** 2  # not a product, which the compiler might regroup
+    return math.ldexp(math.sqrt(total), -_BOOST)
 
 
 @inner

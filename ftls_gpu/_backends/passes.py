@@ -49,7 +49,8 @@ class Estimates(NamedTuple):
 
     def svd(self, rows: int, columns: int) -> float:
         short, long = sorted((rows, columns))
-        return (12 * long + 30 * short) * short**2 * self.flop
+        # LAPACK's QR spends most of its time on narrow panels, far below the speed of a product.
+        return (long * (3 * short + 1000) + 30 * short**2) * short * self.flop
 
 
 class Passes(Protocol):

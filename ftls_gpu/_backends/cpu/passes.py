@@ -128,16 +128,16 @@ class CpuPasses(GenericPasses):
         return reduce(lambda earlier, later: selection.merged(earlier, later, count), self._map(task, 1))
 
     def estimates(self) -> Estimates:
-        # Seconds for one core. They ignore the thread count, so that it cannot change the method chosen.
+        # Seconds on two slow cores. They ignore the thread count, so that it cannot change the method chosen.
         flop = 5e-11
         dense_entries = self.m * self.k
         entries = self.entries if self.sparse else dense_entries
-        read = 1e-3 + 1e-8 * self.m + entries * (4e-9 if self.sparse else 2e-9)
+        read = 1e-3 + 1e-8 * self.m + entries * (4e-9 if self.sparse else 1.2e-9)
         return Estimates(
             read=read,
             gram=read + entries * (1e-9 * entries / self.m if self.sparse else 0.9 * self.k * flop),
             r_factor=read + dense_entries * (4e-9 + 2.5 * min(self.m, self.k) * flop),
-            scatter=5e-9 * self.m + entries * (4e-9 if self.sparse else 1e-9),
+            scatter=5e-9 * self.m + entries * (4e-9 if self.sparse else 5e-10),
             product_column=entries * (6e-10 if self.sparse else 4 * flop),
             flop=flop,
         )

@@ -7,6 +7,7 @@ import io
 import re
 import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from itertools import accumulate, chain, islice
 from typing import BinaryIO, NamedTuple
 
@@ -33,8 +34,9 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-def read_delimited(path: str, file: BinaryIO, options: TextOptions) -> Table:
-    rows = _rows(path, islice(enumerate(_decoded(path, file), 1), options.skip_rows, None))
+def read_delimited(path: str, file: BinaryIO, options: TextOptions, open_files: ExitStack) -> Table:
+    text = open_files.enter_context(_decoded(path, file))
+    rows = _rows(path, islice(enumerate(text, 1), options.skip_rows, None))
     top = list(islice(rows, 2))
     if not top:
         raise ValueError(f"{path} has no data" + f" after line {options.skip_rows}" * bool(options.skip_rows))
@@ -53,7 +55,7 @@ def read_delimited(path: str, file: BinaryIO, options: TextOptions) -> Table:
     return table
 
 
-def _decoded(path: str, file: BinaryIO) -> Iterable[str]:
+def _decoded(path: str, file: BinaryIO) -> io.TextIOWrapper:
     head = file.read(4096)
     file.seek(0)
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
@@ -72,7 +74,7 @@ def _rows(path: str, numbered_lines: Iterable[tuple[int, str]]) -> Iterator[_Row
     """The rows that are not blank or comments, without their empty cells at the end."""
     lines = ((number, line) for number, line in numbered_lines if line.strip(_BLANK) and not _COMMENT.match(line))
     sample = list(islice(lines, _SAMPLE_LINES))
-    delimiter = _delimiter([_QUOTED.sub("", line).strip() for _, line in sample])
+    delimiter = _delimiter([_QUOTED.sub("_", line).strip() for _, line in sample])
     current = 0
 
     def texts() -> Iterator[str]:

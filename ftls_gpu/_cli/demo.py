@@ -11,7 +11,7 @@ from .._bench import peers, problems
 from .._linalg import Array
 from .._summary import aligned
 
-_ROWS, _COLUMNS, _NOISE = 200_000, 100, 0.3
+_ROWS, _COLUMNS, _NOISE = 300_000, 100, 0.3
 
 
 def run(options: argparse.Namespace) -> None:

@@ -37,7 +37,7 @@ def read(path: str, options: TextOptions, open_files: contextlib.ExitStack) -> l
         with _reading(path, "Matrix Market"):
             arrays = {path: _from_matrix_market(file)}
     else:
-        return [read_delimited(path, file, options)]
+        return [read_delimited(path, file, options, open_files)]
     return [_as_table(source, array) for source, array in arrays.items()]
 
 

@@ -1,0 +1,37 @@
+import json
+
+import pytest
+
+from ftls_gpu._cli import main
+
+
+class Command:
+    """Runs ``ftls`` in this process, in an empty folder."""
+
+    def __init__(self, capsys):
+        self.capsys = capsys
+
+    def __call__(self, *arguments):
+        try:
+            status = main(list(map(str, arguments)))
+        except SystemExit as exit_:
+            status = exit_.code
+        return status, *self.capsys.readouterr()
+
+    def solve(self, *arguments):
+        status, out, err = self("solve", "--json", *arguments)
+        assert (status, err) == (0, "")
+        return json.loads(out, parse_constant=pytest.fail)
+
+    def refusal(self, *arguments):
+        status, out, err = self(*arguments)
+        assert status != 0
+        assert out == ""
+        assert len(err.splitlines()) == 1
+        return err
+
+
+@pytest.fixture
+def ftls(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return Command(capsys)

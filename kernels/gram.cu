@@ -1,0 +1,116 @@
+// The Gram matrix of C = scale * [A B], which is k by k.
+
+// Entry (i, j) is values[i * row_step + j * column_step].
+template <typename T>
+struct Dense { const T* values; long long row_step, column_step, columns; };
+template <typename T, typename I>
+struct Csr { const T* values; const I* indices; const I* pointers; long long columns; };
+
+#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ < 600  // Before Pascal there is no atomicAdd for double.
+__device__ void atomicAdd(double* address, double value) {
+    unsigned long long *bits = (unsigned long long*)address, seen = *bits, expected;
+    do {
+        expected = seen;
+        seen = atomicCAS(bits, expected, __double_as_longlong(__longlong_as_double(expected) + value));
+    } while (seen != expected);
+}
+#endif
+
+// The block copies a window of the matrix to tile[i * stride + j], reading in the order of memory.
+template <typename T>
+__device__ void load(Dense<T> m, long long top, int rows, long long left, int columns, double scale, double* tile,
+                     int stride) {
+    const bool by_rows = llabs(m.column_step) <= llabs(m.row_step);
+    const unsigned run = by_rows ? columns : rows;
+#pragma unroll 4
+    for (unsigned e = threadIdx.x; e < unsigned(rows * columns); e += blockDim.x) {
+        const int i = by_rows ? e / run : e % run, j = by_rows ? e % run : e / run;
+        tile[i * stride + j] = scale * __ldg(m.values + (top + i) * m.row_step + (left + j) * m.column_step);
+    }
+}
+
+// For k up to 88. The columns are dealt into groups of 4, and a thread keeps the 4 by 4 products of one pair of groups
+// in registers, for a slice of each tile's rows. Block b writes its own sum to out[b], so the result is repeatable.
+// Shared memory: max(tile_rows * (k | 1), blockDim.x) words.
+template <typename TA, typename TB>
+__global__ void __launch_bounds__(256, 2)
+dense_gram(Dense<TA> a, Dense<TB> b, long long rows, double scale, int tile_rows, double* out) {
+    extern __shared__ double shared[];
+    const int k = a.columns + b.columns, stride = k | 1;
+    const int groups = (k + 3) / 4, pairs = groups * (groups + 1) / 2;
+    const int slices = blockDim.x / pairs, slice = threadIdx.x / pairs;
+    int low = threadIdx.x % pairs, high = 0;
+    while (low > high) low -= ++high;
+
+    double sums[4][4] = {};
+    for (long long top = (long long)blockIdx.x * tile_rows; top < rows; top += (long long)gridDim.x * tile_rows) {
+        const int height = min(rows - top, (long long)tile_rows);
+        load(a, top, height, 0, a.columns, scale, shared, stride);
+        load(b, top, height, 0, b.columns, scale, shared + a.columns, stride);
+        __syncthreads();
+        for (int i = slice < slices ? slice : height; i < height; i += slices) {
+            double left[4], right[4];
+#pragma unroll
+            for (int x = 0; x < 4; ++x) {
+                // Products past column k - 1 repeat it, and are never stored.
+                left[x] = shared[i * stride + min(low + x * groups, k - 1)];
+                right[x] = shared[i * stride + min(high + x * groups, k - 1)];
+            }
+#pragma unroll
+            for (int e = 0; e < 16; ++e) sums[e / 4][e % 4] += left[e / 4] * right[e % 4];
+        }
+        __syncthreads();
+    }
+
+    out += (long long)blockIdx.x * k * k;
+#pragma unroll
+    for (int e = 0; e < 16; ++e) {
+        shared[threadIdx.x] = sums[e / 4][e % 4];
+        __syncthreads();
+        const int i = low + e / 4 * groups, j = high + e % 4 * groups;
+        if (slice == 0 && i < k && j < k) {
+            double sum = 0;
+            for (int s = 0; s < slices; ++s) sum += shared[threadIdx.x + s * pairs];
+            out[i * k + j] = sum;
+            if (low != high) out[j * k + i] = sum;
+        }
+        __syncthreads();
+    }
+}
+
+// Calls visit(left + column, value) on this lane's share of a row's nonzeros.
+template <typename T, typename I, typename Visit>
+__device__ void each(Csr<T, I> m, long long row, int lane, int lanes, long long left, Visit visit) {
+    const long long end = __ldg(m.pointers + row + 1);
+#pragma unroll 1
+    for (long long p = (long long)__ldg(m.pointers + row) + lane; p < end; p += lanes)
+        visit(left + __ldg(m.indices + p), __ldg(m.values + p));
+}
+
+template <typename T, typename Visit>
+__device__ void each(Dense<T> m, long long row, int lane, int lanes, long long left, Visit visit) {
+#pragma unroll 1
+    for (long long j = lane; j < m.columns; j += lanes) {
+        const T value = __ldg(m.values + row * m.row_step + j * m.column_step);
+        if (value != 0) visit(left + j, value);
+    }
+}
+
+// Adds the upper triangle to one of `copies` copies. A and B are each Dense or Csr, and `lanes` threads share a row.
+template <typename A, typename B>
+__global__ void __launch_bounds__(256, 4)
+sparse_gram(A a, B b, long long rows, double scale, int lanes, double* out, int copies) {
+    const long long k = a.columns + b.columns, each_block = blockDim.x / lanes;
+    out += blockIdx.x % copies * k * k;
+    for (long long row = blockIdx.x * each_block + threadIdx.x / lanes; row < rows; row += gridDim.x * each_block) {
+        const auto add_column = [&](long long j, double right) {
+            const auto add = [&](long long i, double left) {
+                if (i <= j) atomicAdd(out + i * k + j, (scale * left) * (scale * right));
+            };
+            each(a, row, 0, 1, 0, add);
+            if (j >= a.columns) each(b, row, 0, 1, a.columns, add);
+        };
+        each(a, row, threadIdx.x % lanes, lanes, 0, add_column);
+        each(b, row, threadIdx.x % lanes, lanes, a.columns, add_column);
+    }
+}

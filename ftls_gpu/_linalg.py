@@ -82,6 +82,20 @@ def triangular_factor(matrix: Array) -> Array:
     return namespace(matrix).linalg.qr(matrix)[1]
 
 
+def checked_svd(matrix: Array) -> tuple[Array, Array]:
+    """Like `right_singular`, by the library's plain thin SVD.
+
+    cuSOLVER's has been seen to return wrong factors of large matrices with no error, so they are tried on a vector.
+    """
+    left, values, right = namespace(matrix).linalg.svd(matrix, full_matrices=False)
+    probe = like(np.random.default_rng(0).standard_normal((matrix.shape[1], 1)), matrix)
+    turned, allowed = right @ probe, 1e-9 * norm(probe)
+    reproduces = norm(matrix @ probe - left @ (values[:, None] * turned)) <= allowed * float(values[0])
+    if not (reproduces and abs(norm(left @ turned) - norm(turned)) <= allowed):
+        raise np.linalg.LinAlgError(f"the SVD of a matrix of shape {matrix.shape} came out wrong; use method='qr'")
+    return values, adjoint(right)
+
+
 def right_singular(matrix: Array) -> tuple[Array, Array]:
     """Singular values in descending order, and right singular vectors as columns."""
     xp = namespace(matrix)

@@ -64,7 +64,7 @@ class IterativeSolver:
         self.problem, self.seconds_left, self.passes_left = problem, seconds, _MAX_PASSES
         end = _end(problem, rank)
         width = _block_width(problem, rank, end.kept)
-        # A fixed seed: the answer does not depend on it, and `tls` is repeatable to the last bit.
+        # A fixed seed: the answer does not depend on it, and `tls` is repeatable.
         self.end = end(problem, width, np.random.default_rng(0))
         self.block = self.end.guesses(0, width)
 

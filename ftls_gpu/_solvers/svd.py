@@ -1,6 +1,6 @@
 """``method="svd"``: the array library's thin SVD of a dense copy of C."""
 
-from .._linalg import adjoint
+from .._linalg import checked_svd
 from .._problem import Problem
 from .spectrum import Demand, Factored
 
@@ -12,5 +12,4 @@ def demand(problem: Problem, rank: int) -> Demand:
 
 
 def solver(problem: Problem) -> Factored:
-    _, values, right = problem.xp.linalg.svd(problem.joined(), full_matrices=False)
-    return Factored(values, adjoint(right))
+    return Factored(*checked_svd(problem.joined()))

@@ -4,12 +4,10 @@ import math
 import warnings
 from typing import Any, Literal
 
-import numpy as np
-
 from . import _options
 from ._backends.matrices import dense
 from ._errors import AccuracyWarning, NongenericWarning
-from ._inputs import as_arrays
+from ._inputs import Call, admitted
 from ._linalg import is_complex, namespace
 from ._options import Seed
 from ._problem import Problem
@@ -37,7 +35,7 @@ def tls(
     ----------
     A : matrix of shape (m, n), or vector
     B : matrix of shape (m, d), or vector
-        Dense or sparse, real or complex, with m ≥ n. They are read in place and never changed.
+        Dense or sparse, real or complex, on the host or a GPU, with m ≥ n. They are read in place and never changed.
     method : {"auto", "gram", "qr", "iterative", "svd"}
         ``"auto"`` takes the cheapest route that proves accurate on this input.
     rank : int, optional
@@ -60,10 +58,10 @@ def tls(
     (1.9934, 0.0039)
     """
     _options.one_of("method", method, exact.METHODS)
-    problem = _solvable(A, B)
-    request = _request(problem, rank, nongeneric, _EXACT_SPLIT_EPS, None, bounded=False)
-    with np.errstate(under="ignore"):
-        return _published(problem, exact.solve(problem, method, request))
+    with admitted({"A": A, "B": B}) as call:
+        problem = _solvable(call)
+        request = _request(problem, rank, nongeneric, _EXACT_SPLIT_EPS, None, bounded=False)
+        return _published(call, problem, exact.solve(problem, method, request))
 
 
 def ftls(
@@ -103,6 +101,7 @@ def ftls(
 
     Examples
     --------
+    >>> import numpy as np
     >>> A = np.random.default_rng(0).standard_normal((20_000, 3))
     >>> b = A @ [1.0, 2.0, 3.0] + np.sin(np.arange(20_000))
     >>> fit = ftls(A, b, eps=0.1, rng=0, method="leverage")
@@ -113,12 +112,13 @@ def ftls(
     eps = _options.positive("eps", eps)
     delta = None if delta is None else _options.positive("delta", delta, or_zero=True)
     generator = _options.generator(rng)
-    problem = _solvable(A, B)
-    request = _request(problem, rank, nongeneric, eps, delta, bounded=sketch_size is None)
-    if sketch_size is not None:
-        sketch_size = _options.integer("sketch_size", sketch_size, problem.n, math.inf, f"of at least n = {problem.n}")
-    with np.errstate(under="ignore"):
-        return _published(problem, sketched.solve(problem, method, request, sketch_size, generator))
+    with admitted({"A": A, "B": B}) as call:
+        problem = _solvable(call)
+        request = _request(problem, rank, nongeneric, eps, delta, bounded=sketch_size is None)
+        if sketch_size is not None:
+            allowed = f"of at least n = {problem.n}"
+            sketch_size = _options.integer("sketch_size", sketch_size, problem.n, math.inf, allowed)
+        return _published(call, problem, sketched.solve(problem, method, request, sketch_size, generator))
 
 
 def tls_cost(A: Any, B: Any, X: Any) -> float:
@@ -131,21 +131,20 @@ def tls_cost(A: Any, B: Any, X: Any) -> float:
     >>> round(tls_cost([1.0, 2.0], [2.0, 2.0], [1.0]), 12)
     0.5
     """
-    arrays = as_arrays({"A": A, "B": B, "X": X})
-    x = dense(arrays.pop("X"))
-    problem = Problem(arrays, complex_output=is_complex(x))
-    xp, n, d = namespace(x), problem.n, problem.d
-    if x.shape != (n, d) and not (d == 1 and x.shape == (n,)):
-        accepted = f"({n}, {d})" + (f" or ({n},)" if d == 1 else "")
-        raise ValueError(f"X must have shape {accepted}, to match the columns of A and B; got {x.shape}")
-    Problem({"X": x}).check_finite()
-    with np.errstate(under="ignore"):
+    with admitted({"A": A, "B": B, "X": X}) as call:
+        x = dense(call.arrays.pop("X"))
+        problem = Problem(call.arrays, complex_output=is_complex(x))
+        xp, n, d = namespace(x), problem.n, problem.d
+        if x.shape != (n, d) and not (d == 1 and x.shape == (n,)):
+            accepted = f"({n}, {d})" + (f" or ({n},)" if d == 1 else "")
+            raise ValueError(f"X must have shape {accepted}, to match the columns of A and B; got {x.shape}")
+        Problem({"X": x}).check_finite()
         solutions = Subspace.of_solution(xp.reshape(xp.astype(x, problem.model.dtype), (n, d)))
         return problem.unscaled(measure(problem, solutions).cost)
 
 
-def _solvable(A: Any, B: Any) -> Problem:
-    problem = Problem({"A": A, "B": B})
+def _solvable(call: Call) -> Problem:
+    problem = Problem(call.arrays)
     if problem.m < problem.n:
         raise ValueError(
             f"A has {problem.m} rows and {problem.n} columns, but needs at least as many rows as columns; "
@@ -162,7 +161,7 @@ def _request(
     return Request(rank, _options.one_of("nongeneric", nongeneric, NONGENERIC_CHOICES), eps, delta, bounded)
 
 
-def _published(problem: Problem, fit: Fit) -> TLSResult:
+def _published(call: Call, problem: Problem, fit: Fit) -> TLSResult:
     """The fit in the caller's type, shape and units, after its warnings."""
     notes: list[Warning] = []
     if fit.doubt:
@@ -181,8 +180,8 @@ def _published(problem: Problem, fit: Fit) -> TLSResult:
     xp = problem.xp
     x = xp.reshape(xp.astype(fit.x, problem.dtype), (problem.n, *problem.shapes["B"][1:]))
     return TLSResult(
-        x=x,
-        intercept=xp.zeros_like(x[0, ...]),
+        x=call.export(x),
+        intercept=call.export(xp.zeros_like(x[0, ...])),
         cost=problem.unscaled(fit.cost),
         objective=problem.unscaled(fit.objective),
         rank=fit.rank,

@@ -1,26 +1,52 @@
 """Turning what users pass into arrays, or into an error that says what is wrong."""
 
+import contextlib
 import numbers
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import array_api_compat
 import numpy as np
 
-from ._backends.matrices import Matrix, is_sparse
+from . import _dlpack
+from ._backends.cuda import devices
+from ._backends.matrices import Matrix, is_cupy, is_sparse
 from ._linalg import Array, namespace
+
+
+class Call(NamedTuple):
+    #: The arguments, as from `as_arrays`.
+    arrays: dict[str, Array]
+    #: Turns a result into an array of the caller's library.
+    export: Callable[[Array], Array]
+
+
+@contextlib.contextmanager
+def admitted(named: Mapping[str, Any]) -> Iterator[Call]:
+    """The setting in which every public function works: on its arguments' device, and deaf to underflow."""
+    arrays = as_arrays(named)
+    first = _placed(named)[0]
+    device = devices.working_on(home(arrays[first])[1]) if is_cupy(arrays[first]) else contextlib.nullcontext()
+    with device, np.errstate(under="ignore"):
+        yield Call(arrays, _dlpack.lender(named[first]))
 
 
 def as_arrays(named: Mapping[str, Any]) -> dict[str, Array]:
     """Numeric arrays or sparse matrices of one library, on one device. Arrays are not copied."""
     arrays = {name: _as_array(name, value) for name, value in named.items()}
-    # Lists belong to no library, so they follow the arguments that do.
-    placed = [name for name, value in named.items() if not isinstance(value, list | tuple)] or list(named)
+    placed = _placed(named)
     first = placed[0]
     xp, device = home(arrays[first])
     for name, array in arrays.items():
         if name not in placed:
             arrays[name] = xp.asarray(array, device=device)
+        elif is_cupy(array) != is_cupy(arrays[first]):
+            on_gpu, on_host = (name, first) if is_cupy(array) else (first, name)
+            raise ValueError(
+                f"{on_gpu} is on a GPU device but {on_host} is on the host, and data is never moved unasked; "
+                "move one with cupy.asarray or cupy.asnumpy, cupyx.scipy.sparse.csr_matrix or .get(), "
+                "Tensor.to, or jax.device_put"
+            )
         elif home(array)[0] is not xp:
             raise TypeError(
                 f"{first} is a {_type_name(named[first])} but {name} is a {_type_name(named[name])}; "
@@ -34,11 +60,17 @@ def as_arrays(named: Mapping[str, Any]) -> dict[str, Array]:
     return arrays
 
 
+def _placed(named: Mapping[str, Any]) -> list[str]:
+    """Lists belong to no library, so they follow the arguments that do."""
+    return [name for name, value in named.items() if not isinstance(value, list | tuple)] or list(named)
+
+
 def home(array: Matrix) -> tuple[Any, Any]:
     """The library and device in which results for this array belong."""
-    if is_sparse(array) or isinstance(array, np.ndarray):
+    values = array.data if is_sparse(array) and is_cupy(array) else array
+    if is_sparse(values) or isinstance(values, np.ndarray):
         return np, "cpu"
-    return namespace(array), array_api_compat.device(array)
+    return namespace(values), array_api_compat.device(values)
 
 
 def as_matrix(name: str, array: Array) -> Matrix:
@@ -58,7 +90,18 @@ def as_matrix(name: str, array: Array) -> Matrix:
         _check_indices(name, array)
     if array.ndim == 1:
         array = array.reshape((-1, 1))
+    if is_cupy(array):
+        return _canonical_csr(array)
     return array if array.format in ("csr", "csc") else array.tocsr()
+
+
+def _canonical_csr(matrix: Matrix) -> Matrix:
+    matrix = matrix if matrix.format == "csr" else matrix.tocsr()
+    if not matrix.has_canonical_format:
+        # On a copy, since CuPy does this in place: in its own products too.
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix
 
 
 def float_types(arrays: Mapping[str, Matrix], any_complex: bool = False) -> tuple[Any, Any]:
@@ -82,6 +125,8 @@ def float_types(arrays: Mapping[str, Matrix], any_complex: bool = False) -> tupl
 def _as_array(name: str, value: Any) -> Array:
     if is_sparse(value):
         return value
+    if _dlpack.is_foreign(value):
+        return _dlpack.borrow(name, value)
     if isinstance(value, np.ma.MaskedArray):
         _check_unmasked(name, value)
     elif isinstance(value, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in value):
@@ -125,16 +170,16 @@ def _check_unmasked(name: str, array: Any) -> None:
 
 
 def _check_indices(name: str, matrix: Matrix) -> None:
-    """Compiled loops, SciPy's and ours, trust the indices."""
+    """Compiled loops and kernels trust the indices."""
     pointers, indices = matrix.indptr, matrix.indices
     lines, limit = (1, *matrix.shape)[-2:][:: 1 if matrix.format == "csr" else -1]
     valid = (
         pointers.size == lines + 1
-        and pointers[0] == 0
-        and pointers[-1] <= min(indices.size, matrix.data.size)
-        and not np.any(pointers[1:] < pointers[:-1])
+        and int(pointers[0]) == 0
+        and (stored := int(pointers[-1])) <= min(indices.size, matrix.data.size)
+        and not (pointers[1:] < pointers[:-1]).any()
         # Seen as unsigned, a negative index is a huge one.
-        and indices[: pointers[-1]].view(f"u{indices.itemsize}").max(initial=0) < limit
+        and (stored == 0 or int(indices[:stored].view(f"u{indices.itemsize}").max()) < limit)
     )
     if not valid:
         raise ValueError(f"{name} is a damaged sparse matrix: its indices do not fit its shape {matrix.shape}")

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from . import _options
+from ._backends import r_factors
 from ._backends.hashing import SparseSign
 from ._backends.matrices import is_sparse
-from ._inputs import as_arrays, float_types
-from ._linalg import Array, namespace, nonzero_or_one, triangular_factor
+from ._inputs import admitted, float_types
+from ._linalg import Array, namespace
 from ._options import Seed
 from ._problem import Problem
 from ._sketch import leverage
@@ -28,9 +29,10 @@ def countsketch(M: Any, rows: int, *, rng: Seed = None) -> Array:
     """
     rows = _options.integer("rows", rows, 1, 2**32 - 1, f"from 1 to {2**32 - 1}")
     operator = SparseSign(rows, 1, draw_seed(_options.generator(rng)))
-    problem = Problem({"M": M})
-    sketch = problem.xp.astype(problem.sketch(operator) / problem.passes.scale, problem.dtype)
-    return problem.xp.reshape(sketch, (rows, *problem.shapes["M"][1:]))
+    with admitted({"M": M}) as call:
+        problem = Problem(call.arrays)
+        sketch = problem.xp.astype(problem.sketch(operator) / problem.passes.scale, problem.dtype)
+        return call.export(problem.xp.reshape(sketch, (rows, *problem.shapes["M"][1:])))
 
 
 def leverage_scores(M: Any, *, exact: bool = False, rng: Seed = None) -> Array:
@@ -47,10 +49,10 @@ def leverage_scores(M: Any, *, exact: bool = False, rng: Seed = None) -> Array:
     if not isinstance(exact, bool | np.bool_):
         raise TypeError(f"exact must be True or False; got {exact!r}")
     generator = _options.generator(rng)
-    problem = Problem({"M": M})
-    xp = problem.xp
-    with np.errstate(under="ignore"):
-        return xp.astype(leverage.scores(problem, exact, generator), xp.finfo(problem.dtype).dtype)
+    with admitted({"M": M}) as call:
+        problem = Problem(call.arrays)
+        xp = problem.xp
+        return call.export(xp.astype(leverage.scores(problem, exact, generator), xp.finfo(problem.dtype).dtype))
 
 
 def batched_qr(stack: Any) -> Array:
@@ -63,15 +65,13 @@ def batched_qr(stack: Any) -> Array:
     <BLANKLINE>
            [[1.]]])
     """
-    stack = as_arrays({"stack": stack})["stack"]
-    if stack.ndim != 3 or is_sparse(stack):
-        raise ValueError(f"stack must be a dense array of shape (matrices, rows, columns); got shape {stack.shape}")
-    xp = namespace(stack)
-    stack = xp.astype(stack, float_types({"stack": stack})[0], copy=False)
-    if not xp.all(xp.isfinite(stack)):
-        matrix, row, _ = (int(indices[0]) for indices in xp.nonzero(~xp.isfinite(stack)))
-        raise ValueError(f"stack has a NaN or an infinity in row {row} of matrix {matrix}; replace such values")
-    r = triangular_factor(stack)
-    pivots = nonzero_or_one(xp.linalg.diagonal(r))
-    # LAPACK's diagonal is real, so this multiplies by ±1; triu clears the negative zeros.
-    return xp.triu(r * xp.conj(xp.sign(pivots))[..., None])
+    with admitted({"stack": stack}) as call:
+        stack = call.arrays["stack"]
+        if stack.ndim != 3 or is_sparse(stack):
+            raise ValueError(f"stack must be a dense array of shape (matrices, rows, columns); got shape {stack.shape}")
+        xp = namespace(stack)
+        stack = xp.astype(stack, float_types({"stack": stack})[0], copy=False)
+        if not xp.all(xp.isfinite(stack)):
+            matrix, row, _ = (int(indices[0]) for indices in xp.nonzero(~xp.isfinite(stack)))
+            raise ValueError(f"stack has a NaN or an infinity in row {row} of matrix {matrix}; replace such values")
+        return call.export(r_factors(stack))

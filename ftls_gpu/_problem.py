@@ -9,7 +9,7 @@ import numpy as np
 from . import _inputs
 from ._backends import passes_for
 from ._backends.hashing import SparseSign
-from ._backends.matrices import stored_entries
+from ._backends.matrices import is_cupy, stored_entries
 from ._backends.passes import Product
 from ._errors import NotEnoughMemoryError
 from ._linalg import Array, is_complex, largest_magnitude
@@ -100,8 +100,9 @@ class Problem:
 
     def require(self, numbers: float, job: str) -> None:
         if not self.fits(numbers):
+            memory = "device memory" if is_cupy(self.model) else "memory"
             raise NotEnoughMemoryError(
-                f"{job} needs about {self._bytes(numbers) / 1e9:,.2f} GB of memory for data of "
+                f"{job} needs about {self._bytes(numbers) / 1e9:,.2f} GB of {memory} for data of "
                 f"{self.m} rows and {self.k} columns, but {self.passes.free_memory() / 1e9:,.2f} GB is free; "
                 "ask for a leaner method, or use less data at a time"
             )

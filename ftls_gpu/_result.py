@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ._inputs import as_arrays, float_types
+from ._backends.matrices import is_sparse
+from ._inputs import Call, admitted, float_types
 from ._linalg import Array, is_complex
 from ._problem import Problem
 from ._solvers.subspace import Subspace
@@ -54,26 +55,29 @@ class TLSResult:
 
     def predict(self, A: Any) -> Array:
         """``A @ x + intercept``, dense. A vector ``A`` is one column."""
-        problem = self._checked(A=A)
-        xp, matrix = problem.xp, problem.matrices["A"]
-        dtype = float_types({"A": matrix, "x": self.x})[0]
-        problem.require(problem.m * self._shape[1], "predict")
-        problem.check_finite()
-        if xp is not np:  # The standard does not mix integers with floats.
-            matrix = xp.astype(matrix, dtype, copy=False)
-        return xp.astype(matrix @ xp.astype(self.x, dtype) + self.intercept, dtype, copy=False)
+        with admitted({"the fit": self.x, "A": A}) as call:
+            x, problem = self._checked(call)
+            xp, matrix = problem.xp, problem.matrices["A"]
+            dtype = float_types({"A": matrix, "x": x})[0]
+            problem.require(problem.m * self._shape[1], "predict")
+            problem.check_finite()
+            if xp is not np and not is_sparse(matrix):  # The standard does not mix integers with floats.
+                matrix = xp.astype(matrix, dtype, copy=False)
+            return call.export(xp.astype(matrix @ xp.astype(x, dtype), dtype, copy=False))
 
     def corrected(self, A: Any, B: Any) -> tuple[Array, Array]:
         """The nearest ``(Â, B̂)`` whose rows lie in the ``rank`` kept directions, so that ``Â @ x = B̂``.
 
         They are dense, and shaped as ``A`` and ``B``, which need not be the rows that were fitted.
         """
-        problem = self._checked(A=A, B=B)
-        xp, n = problem.xp, problem.n
-        problem.require(4 * problem.m * problem.k, "corrected")
-        dtype = float_types({**problem.matrices, "x": self.x})[0]
-        rows = xp.astype(self._kept.project(problem.joined()) / problem.passes.scale, dtype, copy=False)
-        return xp.reshape(rows[:, :n], problem.shapes["A"]), xp.reshape(rows[:, n:], problem.shapes["B"])
+        with admitted({"the fit": self.x, "A": A, "B": B}) as call:
+            x, problem = self._checked(call)
+            xp, n = problem.xp, problem.n
+            problem.require(4 * problem.m * problem.k, "corrected")
+            dtype = float_types({**problem.matrices, "x": x})[0]
+            rows = xp.astype(self._kept.project(problem.joined()) / problem.passes.scale, dtype, copy=False)
+            left, right = xp.reshape(rows[:, :n], problem.shapes["A"]), xp.reshape(rows[:, n:], problem.shapes["B"])
+            return call.export(left), call.export(right)
 
     def summary(self) -> str:
         """A table for people to read. A large ``x`` is cut short."""
@@ -83,11 +87,12 @@ class TLSResult:
     def _shape(self) -> tuple[int, int]:
         return self.x.shape[0], self.x.shape[1] if self.x.ndim == 2 else 1
 
-    def _checked(self, **named: Any) -> Problem:
-        arrays = as_arrays({"the fit": self.x, **named})
-        problem = Problem({name: arrays[name] for name in named}, is_complex(self.x))
+    def _checked(self, call: Call) -> tuple[Array, Problem]:
+        """``x`` as the back ends see it, and the new data."""
+        x = call.arrays.pop("the fit")
+        problem = Problem(call.arrays, is_complex(x))
         for (name, matrix), expected in zip(problem.matrices.items(), self._shape, strict=False):
             if matrix.shape[1] != expected:
                 hint = " (a vector is one column; a single row has shape (1, n))" * (len(problem.shapes[name]) == 1)
                 raise ValueError(f"{name} has {matrix.shape[1]} columns but the fit needs {expected}{hint}")
-        return problem
+        return x, problem

@@ -1,64 +1,95 @@
-import dataclasses
+import re
+import shutil
+import sys
 from pathlib import Path
 
-import array_api_strict
 import numpy as np
 import pytest
-import scipy.sparse
+import scipy.linalg  # noqa: F401 (loads its BLAS, so that it can be limited)
+import threadpoolctl
 
-import ftls_gpu as ft
+pytest.register_assert_rewrite("tests.oracle", "tests.pass_checks")
 
-pytest.register_assert_rewrite("tests.oracle")
+from ftls_gpu._backends.cuda import devices  # noqa: E402
+from tests.harness import Cuda, Host, Strict  # noqa: E402
 
 PUBLIC_DATA = Path(__file__).parents[2] / "shared" / "data"
-# Arrays on this device refuse to turn into NumPy's, so an unasked move to the host fails.
-DEVICE = array_api_strict.Device("device1")
+STANDIN = Path(__file__).parent / "cuda" / "standin"
+CUDA = [pytest.param("emulated", marks=pytest.mark.emulated), pytest.param("gpu", marks=pytest.mark.gpu)]
 
 
-class Backend:
-    """Calls the library with NumPy or SciPy data on one back end, and brings ``x`` back to NumPy."""
-
-    def __init__(self, name):
-        self.name = name
-
-    def put(self, array):
-        if self.name != "strict":
-            return array
-        array = array.toarray() if scipy.sparse.issparse(array) else np.asarray(array)
-        return array_api_strict.asarray(array, device=DEVICE)
-
-    def get(self, array):
-        if self.name != "strict":
-            assert isinstance(array, np.ndarray | np.generic)
-            return array
-        assert array.device == DEVICE
-        return np.from_dlpack(array.to_device(array_api_strict.Device("CPU_DEVICE")))
-
-    def tls(self, A, B, **options):
-        return self._fit(ft.tls, A, B, options)
-
-    def ftls(self, A, B, **options):
-        return self._fit(ft.ftls, A, B, options)
-
-    def _fit(self, solve, A, B, options):
-        fit = solve(self.put(A), self.put(B), **options)
-        return dataclasses.replace(fit, x=self.get(fit.x))
+def _wants_gpu(config):
+    return bool(re.search(r"(?<!not )\bgpu\b", config.getoption("markexpr")))
 
 
-def _backend(name, monkeypatch):
+def pytest_configure(config):
+    # A process can have only one module named cupy.
+    if not _wants_gpu(config):
+        sys.path.insert(0, str(STANDIN))
+
+
+def pytest_collection_modifyitems(config, items):
+    if _wants_gpu(config):
+        reasons = {"gpu": devices.why_unusable(), "emulated": "it cannot share a process with -m gpu"}
+    else:
+        can_emulate = sys.platform == "linux" and shutil.which("g++")
+        reasons = {"emulated": None if can_emulate else "the emulator needs Linux and g++"}
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("gpu")])
+        items[:] = [item for item in items if not item.get_closest_marker("gpu")]
+    for item in items:
+        for marker, reason in reasons.items():
+            if reason and item.get_closest_marker(marker):
+                item.add_marker(pytest.mark.skip(reason=reason))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_blas_thread():
+    """Tests run a process to a core, on matrices too small to gain from more."""
+    with threadpoolctl.threadpool_limits(1):
+        yield
+
+
+@pytest.fixture
+def machine():
+    """The stand-in's settings and counters, fresh. For tests marked ``emulated``."""
+    from cupy._state import machine
+
+    from ftls_gpu._backends.cuda import launch
+
+    machine.reset()
+    launch._kernel.cache_clear()
+    yield machine
+    machine.reset()
+
+
+def _backend(request, monkeypatch):
+    name = request.param
     monkeypatch.setattr("ftls_gpu._backends.TUNED_MIN_ENTRIES", 0 if name == "cpu" else np.inf)
-    return Backend(name)
+    if name == "cpu":
+        monkeypatch.setattr("ftls_gpu._backends.cpu.passes.thread_limit", lambda: 2)
+    if name == "emulated":
+        request.getfixturevalue("machine")
+    return {"generic": Host, "cpu": Host, "strict": Strict, "emulated": Cuda, "gpu": Cuda}[name](name)
 
 
-@pytest.fixture(params=["generic", "strict", "cpu"])
+@pytest.fixture(params=["generic", "strict", "cpu", *CUDA])
 def backend(request, monkeypatch):
-    return _backend(request.param, monkeypatch)
+    return _backend(request, monkeypatch)
 
 
 @pytest.fixture(params=["generic", "cpu"])
 def host(request, monkeypatch):
     """The back ends that take NumPy's and SciPy's own kinds of storage."""
-    return _backend(request.param, monkeypatch)
+    return _backend(request, monkeypatch)
+
+
+@pytest.fixture(params=CUDA)
+def cuda(request, monkeypatch):
+    """The CuPy back end. If emulated, its kernels are checked for races and bounds."""
+    backend = _backend(request, monkeypatch)
+    if backend.name == "emulated":
+        request.getfixturevalue("machine").checked = True
+    return backend
 
 
 @pytest.fixture(params=["auto", "gram", "qr", "iterative", "svd"])

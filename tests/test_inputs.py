@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import ftls_gpu as ft
 from tests import problems
-from tests.conftest import DEVICE
+from tests.harness import DEVICE
 from tests.oracle import Oracle
 from tests.storage import STORAGE, snapshot
 

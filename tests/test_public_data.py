@@ -26,7 +26,7 @@ def table(folder, name):
 
 
 def command(capsys, *arguments):
-    assert main(["solve", "--json", *map(str, arguments)]) == 0
+    assert main(["solve", "--json", "--device", "cpu", *map(str, arguments)]) == 0
     return json.loads(capsys.readouterr().out)
 
 

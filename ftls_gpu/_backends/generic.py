@@ -78,12 +78,12 @@ class GenericPasses:
         )
         return reduce(lambda earlier, later: selection.merged(earlier, later, count), found)
 
-    def take_rows(self, indices: Array) -> Array:
+    def take_rows(self, indices: Array, factors: Array) -> Array:
         def rows(matrix: Matrix) -> Matrix:
             # np.take would first copy the whole of a strided array.
             return matrix[indices] if self.xp is np else self.xp.take(matrix, indices, axis=0)
 
-        return self._join(rows, densify=True)
+        return self._join(rows, densify=True) * factors[:, None]
 
     def largest_entry(self) -> float:
         largest = [0.0]

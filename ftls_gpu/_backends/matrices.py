@@ -1,4 +1,4 @@
-"""Telling dense matrices from SciPy's sparse ones."""
+"""Telling dense matrices from sparse ones, and NumPy's from CuPy's."""
 
 import math
 import sys
@@ -6,13 +6,24 @@ from typing import Any, TypeAlias
 
 from .._linalg import Array
 
-#: A two-dimensional array, or a SciPy matrix in CSR or CSC form.
+#: A two-dimensional array, a SciPy matrix in CSR or CSC form, or a CuPy one in CSR form with no duplicates.
 Matrix: TypeAlias = Any
 
 
 def is_sparse(matrix: object) -> bool:
-    # Whoever holds a sparse matrix has imported scipy.sparse; others should not wait for it.
-    module = sys.modules.get("scipy.sparse")
+    return _sparse_of("scipy.sparse", matrix) or _sparse_of("cupyx.scipy.sparse", matrix)
+
+
+def is_cupy(matrix: object) -> bool:
+    """Whether this is a CuPy array or sparse matrix."""
+    return isinstance(matrix, getattr(sys.modules.get("cupy"), "ndarray", ())) or _sparse_of(
+        "cupyx.scipy.sparse", matrix
+    )
+
+
+def _sparse_of(library: str, matrix: object) -> bool:
+    # Whoever holds a sparse matrix has imported its library; others should not wait for that.
+    module = sys.modules.get(library)
     return module is not None and hasattr(module, "issparse") and bool(module.issparse(matrix))
 
 

@@ -87,8 +87,8 @@ class Passes(Protocol):
     def top_rows(self, weights: Array, count: int, seed: int) -> Candidates:
         """The ``count`` rows of highest priority: `row_norms` over `hashing.uniforms`."""
 
-    def take_rows(self, indices: Array) -> Array:
-        """The rows at ascending ``indices``, dense."""
+    def take_rows(self, indices: Array, factors: Array) -> Array:
+        """The rows at ascending ``indices``, dense, each times its factor."""
 
     def largest_entry(self) -> float:
         """The largest magnitude of a real or imaginary part, unscaled; not finite if an entry is not."""

@@ -12,15 +12,16 @@ def candidates(scores: Array, first_row: int, count: int, seed: int) -> Candidat
     xp = namespace(scores)
     stop = first_row + scores.shape[0]
     indices = like(np.arange(first_row, stop), scores, xp.int64)
-    return _best(Candidates(indices, scores, scores / like(uniforms(seed, first_row, stop), scores)), count)
+    return best(Candidates(indices, scores, scores / like(uniforms(seed, first_row, stop), scores)), count)
 
 
 def merged(earlier: Candidates, later: Candidates, count: int) -> Candidates:
     xp = namespace(earlier.scores)
-    return _best(Candidates(*(xp.concat(pair) for pair in zip(earlier, later, strict=True))), count)
+    return best(Candidates(*(xp.concat(pair) for pair in zip(earlier, later, strict=True))), count)
 
 
-def _best(rows: Candidates, count: int) -> Candidates:
+def best(rows: Candidates, count: int) -> Candidates:
+    """The ``count`` rows of highest priority. Of equal ones, the first given wins."""
     xp = namespace(rows.scores)
     if xp is np and rows.priorities.size > count:
         # Sort only the contenders. Ties all stay in, so that the earlier row wins as in a full sort.

@@ -6,7 +6,7 @@ are nearly the leverage scores.
 
 import numpy as np
 
-from .._backends import selection
+from .._backends import passes_for, selection
 from .._linalg import Array, at_least, count, like, namespace, nonzero_or_one, right_singular, squared_norms
 from .._precision import ROUNDOFF
 from .._problem import Problem
@@ -61,11 +61,8 @@ def sample_rows(
     best = problem.passes.top_rows(weights, size + 1, draw_seed(rng))
     threshold = float(best.priorities[size])
     order = xp.argsort(best.indices[:size])
-    rows = problem.passes.take_rows(xp.take(best.indices, order))
-    if threshold > 0:
-        inverse_chances = at_least(threshold / xp.take(best.scores, order), 1.0)
-        rows = rows * xp.sqrt(inverse_chances)[:, None]
-    return Sketch(rows, size)
+    inverse_chances = at_least(threshold / nonzero_or_one(xp.take(best.scores, order)), 1.0)
+    return Sketch(problem.passes.take_rows(xp.take(best.indices, order), xp.sqrt(inverse_chances)), size)
 
 
 def _equilibrated_svd(problem: Problem, sketch: Array) -> tuple[Array, Array]:
@@ -73,7 +70,7 @@ def _equilibrated_svd(problem: Problem, sketch: Array) -> tuple[Array, Array]:
     xp = problem.xp
     sizes = nonzero_or_one(xp.max(xp.abs(sketch), axis=0))
     sizes = sizes * nonzero_or_one(xp.sqrt(squared_norms(sketch / sizes, axis=0)))
-    values, vectors = right_singular(sketch / sizes)
+    values, vectors = right_singular(passes_for([sketch / sizes], problem.model).r_factor())
     return values, vectors / sizes[:, None]
 
 
@@ -81,6 +78,6 @@ def _placed_at(indices: Array, rows: Array, problem: Problem) -> Array:
     """A matrix of k rows that is zero but for ``rows``, at the ascending ``indices``."""
     xp = problem.xp
     everywhere = like(np.arange(problem.k), indices)
-    nearest = xp.clip(xp.searchsorted(indices, everywhere), max=indices.shape[0] - 1)
+    nearest = xp.minimum(xp.searchsorted(indices, everywhere), xp.full_like(everywhere, indices.shape[0] - 1))
     chosen = xp.astype(xp.take(indices, nearest) == everywhere, rows.dtype)
     return xp.take(rows, nearest, axis=0) * chosen[:, None]

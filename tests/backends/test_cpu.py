@@ -30,6 +30,12 @@ def python(code, **environment):
     return done.stdout.strip()
 
 
+@pytest.fixture(autouse=True)
+def _two_blas_threads():
+    with threadpoolctl.threadpool_limits(2):
+        yield
+
+
 @pytest.fixture(scope="module")
 def large():
     return problems.dense(200_000, 30, 0.1)[:2]

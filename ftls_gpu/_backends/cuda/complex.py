@@ -1,0 +1,98 @@
+"""The passes over complex data, by the kernels for real data.
+
+Let R be C with each complex column split in two, as `Source` shows it. Then C = R E, where E has the entries 1 and i.
+A pass on R does the same real arithmetic as one on C would, and E is applied to the small matrices.
+"""
+
+import cupy
+import numpy as np
+
+from ..._linalg import Array, adjoint, squared_norms
+from ..hashing import SparseSign
+from ..passes import Candidates, Estimates, Product
+from . import qr
+from .passes import CudaPasses
+
+
+class ComplexPasses:
+    """See `Passes`."""
+
+    def __init__(self, real: CudaPasses) -> None:
+        self._real = real
+        parts = np.concatenate([np.arange(source.columns) % source.parts for source in real.sources])
+        #: For each column of R: the column of C that it belongs to, and its entry of E.
+        self._owners = np.cumsum(parts == 0) - 1
+        self._units = np.where(parts, 1j, 1)
+
+    @property
+    def scale(self) -> float:
+        return self._real.scale
+
+    @scale.setter
+    def scale(self, scale: float) -> None:
+        self._real.scale = scale
+
+    def sketch(self, operator: SparseSign) -> Array:
+        return self._times_e(self._real.sketch(operator))
+
+    def gram(self) -> Array:
+        return self._times_e(adjoint(self._times_e(self._real.gram())))
+
+    def r_factor(self) -> Array:
+        return qr.of_panels([self._times_e(self._real.r_factor())])
+
+    def product(self, basis: Array) -> Product:
+        normal, gram, total = self._real.product(self._real_basis(basis))
+        normal, gram = _from_halves(normal), _from_halves(adjoint(_from_halves(gram)))
+        return Product(adjoint(self._times_e(adjoint(normal))), gram, total)
+
+    def joined(self) -> Array:
+        return self._times_e(self._real.joined())
+
+    def residual(self, basis: Array) -> float:
+        panels = map(self._times_e, self._real.panels())
+        return float(sum(squared_norms(panel - (panel @ basis) @ adjoint(basis)) for panel in panels))
+
+    def row_norms(self, weights: Array) -> Array:
+        return self._real.row_norms(self._real_basis(weights))
+
+    def top_rows(self, weights: Array, count: int, seed: int) -> Candidates:
+        return self._real.top_rows(self._real_basis(weights), count, seed)
+
+    def take_rows(self, indices: Array, factors: Array) -> Array:
+        return self._times_e(self._real.take_rows(indices, factors))
+
+    def largest_entry(self) -> float:
+        return self._real.largest_entry()
+
+    def first_nonfinite(self) -> tuple[int, int]:
+        row, column = self._real.first_nonfinite()
+        return row, int(self._owners[column])
+
+    def estimates(self) -> Estimates:
+        real = self._real.estimates()
+        return real._replace(product_column=2 * real.product_column, flop=4 * real.flop)
+
+    def gram_error(self) -> float:
+        return 2 * self._real.gram_error()
+
+    def free_memory(self) -> float:
+        return self._real.free_memory()
+
+    def _times_e(self, matrix: Array) -> Array:
+        pieces, left = [], 0
+        for source in self._real.sources:
+            piece = matrix[:, left : left + source.columns].astype(np.complex128)
+            pieces.append(piece[:, ::2] + 1j * piece[:, 1::2] if source.parts == 2 else piece)
+            left += source.columns
+        return cupy.concatenate(pieces, axis=1)
+
+    def _real_basis(self, basis: Array) -> Array:
+        """The real part of E V beside its imaginary part."""
+        expanded = cupy.take(basis, cupy.asarray(self._owners), axis=0) * cupy.asarray(self._units)[:, None]
+        return cupy.concatenate([expanded.real, expanded.imag], axis=1)
+
+
+def _from_halves(matrix: Array) -> Array:
+    width = matrix.shape[1] // 2
+    return matrix[:, :width] + 1j * matrix[:, width:]

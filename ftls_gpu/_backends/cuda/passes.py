@@ -1,0 +1,178 @@
+"""The passes over real data on a GPU. Each waits for the device a fixed number of times, whatever m is."""
+
+from collections.abc import Iterator, Sequence
+from functools import reduce
+
+import cupy
+import numpy as np
+
+from ..._linalg import Array, squared_norms
+from ..generic import summation_error
+from ..hashing import SparseSign
+from ..matrices import Matrix
+from ..passes import Candidates, Estimates, Product
+from . import dense, devices, qr, sketching, sparse
+from .launch import copies_for
+from .sources import Csr, Rows, Slab, Source, no_columns
+
+#: The most that a pass converts, densifies or multiplies out at a time.
+_PANEL_ENTRIES = 2**23
+
+
+class CudaPasses:
+    """See `Passes`. The matrices must be on the current device. Complex columns count twice, as in `Source`."""
+
+    def __init__(self, matrices: Sequence[Matrix]) -> None:
+        self.sources = [Source(matrix) for matrix in matrices]
+        self.scale = 1.0
+        self.m: int = matrices[0].shape[0]
+        self.k = sum(source.columns for source in self.sources)
+        self.entries = sum(source.entries for source in self.sources)
+        # Denser data is multiplied faster in tiles than by an atomic addition for each entry.
+        self.sparse = self.entries < 0.15 * self.m * self.k
+        self._panel_rows = max(_PANEL_ENTRIES // self.k, 1)
+
+    def sketch(self, operator: SparseSign) -> Array:
+        edges = cupy.asarray(operator.band_edges)
+        copies = cupy.zeros((copies_for(operator.rows * self.k, self.entries), operator.rows, self.k))
+        for rows in self._slabs():
+            sketching.add_sketch(rows, operator.seed, edges, copies)
+        return operator.magnitude * cupy.sum(copies, axis=0)
+
+    def gram(self) -> Array:
+        if self.sparse:
+            return sum(map(sparse.gram, self._slabs()))
+        if self.k <= dense.GRAM_COLUMNS:
+            return sum(map(dense.gram, self._dense_slabs()))
+        return sum(panel.T @ panel for panel in self.panels())
+
+    def r_factor(self) -> Array:
+        if not qr.fits(self.k):
+            return qr.of_panels(self.panels(min_rows=2 * self.k))
+        factors = map(qr.tsqr, self._dense_slabs())
+        return reduce(lambda r, other: qr.tsqr(Rows.of(cupy.concatenate([r, other]))), factors)
+
+    def product(self, basis: Array) -> Product:
+        width = basis.shape[1]
+        if self.sparse:
+            parts = (sparse.product(rows, basis) for rows in self._slabs(max(_PANEL_ENTRIES // width, 1)))
+        elif dense.product_fits(self.k, width):
+            parts = (dense.product(rows, basis) for rows in self._dense_slabs())
+        else:
+            parts = (dense.wide_product(rows, basis) for rows in self._dense_slabs(self._panel_rows))
+        normal, gram, total = reduce(lambda a, b: (a[0] + b[0], a[1] + b[1], a[2] + b[2]), parts)
+        return Product(normal, gram, float(total))
+
+    def joined(self) -> Array:
+        return next(self.panels(min_rows=self.m))
+
+    def residual(self, basis: Array) -> float:
+        return float(sum(squared_norms(panel - (panel @ basis) @ basis.T) for panel in self.panels()))
+
+    def row_norms(self, weights: Array) -> Array:
+        out = cupy.empty(self.m)
+        for rows in self._slabs() if self.sparse else self._dense_slabs():
+            (sparse if self.sparse else dense).row_norms(rows, weights, out[rows.first :])
+        return out
+
+    def top_rows(self, weights: Array, count: int, seed: int) -> Candidates:
+        return sketching.best_rows(self.row_norms(weights), count, seed)
+
+    def take_rows(self, indices: Array, factors: Array) -> Array:
+        indices, factors = cupy.ascontiguousarray(indices), cupy.ascontiguousarray(factors)
+        out, left = cupy.zeros((indices.size, self.k)), 0
+        for source in self.sources:
+            if source.copies:
+                taken = Source(source.matrix[indices]).slab(0, indices.size)
+                slab, places = taken, cupy.arange(indices.size, dtype=np.int64)
+            else:
+                slab, places = source.slab(0, self.m), indices
+            sketching.gather(slab, source.entries / self.m, places, factors, self.scale, out[:, left:])
+            left += source.columns
+        return out
+
+    def largest_entry(self) -> float:
+        largest = cupy.zeros(())
+        for source in self.sources:
+            for values in self._values(source):
+                largest = cupy.maximum(largest, cupy.max(cupy.abs(values)))
+        return float(largest)
+
+    def first_nonfinite(self) -> tuple[int, int]:
+        found, left = [], 0
+        for source in self.sources:
+            if place := self._first_nonfinite(source):
+                found.append((place[0], left + place[1]))
+            left += source.columns
+        return min(found)
+
+    def estimates(self) -> Estimates:
+        # From data sheets, not measured: 500 GB/s, 0.5 TFLOP/s in float64, 20 atomic additions a nanosecond.
+        flop, atomic = 2e-12, 5e-11
+        dense_entries = self.m * self.k
+        entries = self.entries if self.sparse else dense_entries
+        read = 1e-4 + entries * (3e-11 if self.sparse else 2e-11)
+        return Estimates(
+            read=read,
+            gram=read + entries * (atomic * entries / self.m if self.sparse else 2 * self.k * flop),
+            r_factor=3e-4 + read + dense_entries * (4e-11 + 8 * min(self.m, self.k) * flop),
+            scatter=entries * (atomic if self.sparse else atomic / 4),
+            product_column=entries * (atomic if self.sparse else 4 * flop),
+            # cuSOLVER runs far below the speed of a product.
+            flop=5 * flop,
+        )
+
+    def gram_error(self) -> float:
+        if self.sparse:
+            chain = self.m / sparse.gram_copies(self.m, self.k, self.entries / self.m) + 64
+        elif self.k <= dense.GRAM_COLUMNS:
+            blocks = dense.gram_blocks(self.m, self.k)
+            chain = self.m / blocks + blocks + 256
+        else:
+            chain = self._panel_rows  # cuBLAS may add a panel's rows one by one.
+        return summation_error(min(chain + self.m / self._panel_rows, self.m))
+
+    def free_memory(self) -> float:
+        return devices.free_bytes()
+
+    def panels(self, min_rows: int = 0) -> Iterator[Array]:
+        """Consecutive rows of C: joined, dense, scaled and in float64."""
+        for start, stop in self._ranges(max(self._panel_rows, min_rows)):
+            yield self.take_rows(cupy.arange(start, stop, dtype=np.int64), cupy.ones(stop - start))
+
+    def _ranges(self, step: int) -> Iterator[tuple[int, int]]:
+        return ((start, min(start + step, self.m)) for start in range(0, self.m, step))
+
+    def _slabs(self, most_rows: int | None = None) -> Iterator[Rows]:
+        """The rows as they are stored: in one piece, unless they must be converted or the caller sets a limit."""
+        converted = sum(source.columns for source in self.sources if source.copies)
+        step = min(most_rows or self.m, max(_PANEL_ENTRIES // converted, 1) if converted else self.m)
+        for start, stop in self._ranges(step):
+            slabs: list[Slab] = [*(source.slab(start, stop) for source in self.sources), no_columns()]
+            yield Rows(slabs[0], slabs[1], start, stop - start, self.scale, self.entries / self.m)
+
+    def _dense_slabs(self, most_rows: int | None = None) -> Iterator[Rows]:
+        if not any(source.sparse for source in self.sources):
+            return self._slabs(most_rows)
+        starts = range(0, self.m, self._panel_rows)
+        return (Rows.of(panel)._replace(first=start) for start, panel in zip(starts, self.panels(), strict=True))
+
+    def _values(self, source: Source) -> Iterator[Array]:
+        """The stored entries, in pieces of a bounded size."""
+        if source.sparse:
+            values = source.matrix.values
+            return (values[start : start + _PANEL_ENTRIES] for start in range(0, values.size, _PANEL_ENTRIES))
+        return (source.slab(start, stop).values for start, stop in self._ranges(self._panel_rows))
+
+    def _first_nonfinite(self, source: Source) -> tuple[int, int] | None:
+        passed = 0
+        for values in self._values(source):
+            bad = ~cupy.isfinite(values).reshape(-1)
+            if bad.any():
+                place = passed + int(cupy.argmax(bad))
+                if not source.sparse:
+                    return divmod(place, source.columns)
+                csr: Csr = source.matrix
+                return int(cupy.sum(csr.pointers <= place)) - 1, int(csr.indices[place])
+            passed += values.size
+        return None

@@ -1,0 +1,52 @@
+"""Gram matrices, products and row norms of sparse rows, in time that depends on their nonzeros alone."""
+
+import cupy
+import numpy as np
+
+from ..._linalg import Array
+from . import dense
+from .launch import THREADS, WARP, copies_for, grid, lanes_for, launch
+from .sources import Rows
+
+
+def gram(rows: Rows) -> Array:
+    k, lanes = rows.k, lanes_for(rows.length)
+    copies = cupy.zeros((gram_copies(rows.size, k, rows.length), k, k))
+    arguments = (*rows.arguments(), np.int32(lanes), copies, np.int32(copies.shape[0]))
+    launch("gram", _name("sparse_gram", rows), grid(rows.size, THREADS // lanes), *arguments)
+    upper = cupy.sum(copies, axis=0)
+    return upper + cupy.triu(upper, 1).T
+
+
+def gram_copies(m: int, k: int, length: float) -> int:
+    return copies_for(k * k, int(m * length))
+
+
+def product(rows: Rows, basis: Array) -> tuple[Array, Array, Array]:
+    """The fields of `Product`, all on the device. It stores the image of these rows."""
+    width = basis.shape[1]
+    blocks, layout = _layout(rows, basis)
+    image, squares = cupy.empty((rows.size, width)), cupy.empty(blocks * THREADS // WARP)
+    copies = cupy.zeros((copies_for(basis.size, int(rows.size * rows.length * width)), rows.k, width))
+    outputs = (image, copies, np.int32(copies.shape[0]), squares)
+    launch("fused_product", _name("sparse_product", rows), blocks, *rows.arguments(), *layout, *outputs)
+    image_gram = dense.gram(Rows.of(image)) if width <= dense.GRAM_COLUMNS else image.T @ image
+    return cupy.sum(copies, axis=0), image_gram, cupy.sum(squares)
+
+
+def row_norms(rows: Rows, weights: Array, out: Array) -> None:
+    blocks, layout = _layout(rows, weights)
+    launch("row_norms", _name("sparse_row_norms", rows), blocks, *rows.arguments(), *layout, out)
+
+
+def _name(kernel: str, rows: Rows) -> str:
+    return f"{kernel}<{rows.a.c_type}, {rows.b.c_type}>"
+
+
+def _layout(rows: Rows, matrix: Array) -> tuple[int, tuple[Array, ...]]:
+    """The blocks, and the arguments that say how a row's threads divide its product with ``matrix``."""
+    width = matrix.shape[1]
+    column_lanes = lanes_for(2 * width - 1)
+    lanes = column_lanes * lanes_for(rows.length, WARP // column_lanes)
+    layout = (cupy.ascontiguousarray(matrix), np.int32(width), np.int32(lanes), np.int32(column_lanes))
+    return grid(rows.size, THREADS // lanes), layout

@@ -1,0 +1,24 @@
+"""Every kernel, with every set of types that the back end can ask for. The stand-in launches no others."""
+
+from itertools import product
+
+_FLOATS = ("float", "double")
+_CSR = [f"{value}, {index}" for value, index in product(_FLOATS, ("int", "long long"))]
+_SLABS = [*(f"Dense<{value}>" for value in _FLOATS), *(f"Csr<{parameters}>" for parameters in _CSR)]
+_DENSE_PAIRS = [f"{a}, {b}" for a, b in product(_FLOATS, _FLOATS)]
+_SPARSE_PAIRS = [f"{a}, {b}" for a, b in product(_SLABS, _SLABS) if "Csr" in a + b]
+
+
+def _each(kernel, *choices):
+    return [f"{kernel}<{', '.join(map(str, parameters))}>" for parameters in product(*choices)]
+
+
+INSTANCES = {
+    "batched_qr": _each("batched_qr", _DENSE_PAIRS),
+    "countsketch": _each("dense_countsketch", _FLOATS) + _each("sparse_countsketch", _CSR),
+    "fused_product": _each("dense_product", _DENSE_PAIRS, (1, 2, 4, 8)) + _each("sparse_product", _SPARSE_PAIRS),
+    "gather_rows": _each("gather_rows", _SLABS),
+    "gram": _each("dense_gram", _DENSE_PAIRS) + _each("sparse_gram", _SPARSE_PAIRS),
+    "row_norms": _each("dense_row_norms", _DENSE_PAIRS, (4, 16)) + _each("sparse_row_norms", _SPARSE_PAIRS),
+    "sample_rows": ["count_priorities", "collect_rows"],
+}

@@ -1,0 +1,177 @@
+import math
+import numbers
+import operator
+import weakref
+from types import SimpleNamespace
+
+import numpy as np
+
+from ._state import machine, thread
+from .cuda import Device
+
+#: Allocations whose address has been taken, each with its device: all that a kernel may be pointed at.
+exposed = weakref.WeakValueDictionary()
+
+
+def allocation(values):
+    while isinstance(values.base, np.ndarray):
+        values = values.base
+    return values
+
+
+def unwrap(value):
+    """The NumPy form of an operand, which must be a scalar or on the current device."""
+    if isinstance(value, ndarray):
+        if value._device != thread.device:
+            raise ValueError(f"the array is on device {value._device}, but device {thread.device} is current")
+        return value._values
+    if isinstance(value, np.ndarray):
+        raise TypeError("Unsupported type <class 'numpy.ndarray'>")
+    if isinstance(value, list | tuple):
+        return type(value)(map(unwrap, value))
+    return value
+
+
+def wrap(value):
+    if isinstance(value, tuple):
+        return tuple(map(wrap, value))
+    values = np.asarray(value)
+    if values.dtype.char not in "?bBhHiIlLqQefdFD" or not values.dtype.isnative:
+        raise ValueError(f"Unsupported dtype {values.dtype}")
+    if values.base is None:
+        machine.largest_allocation = max(machine.largest_allocation, values.nbytes)
+    return ndarray(values, thread.device)
+
+
+def on_device(function):
+    """A NumPy function as a device operation, which never warns."""
+
+    def run(*arguments, **options):
+        with np.errstate(all="ignore"):
+            return wrap(function(*unwrap(arguments), **options))
+
+    return run
+
+
+class ndarray:
+    __array_ufunc__ = None
+    __hash__ = None
+
+    def __init__(self, values, device):
+        self._values, self._device = values, device
+
+    shape = property(lambda self: self._values.shape)
+    dtype = property(lambda self: self._values.dtype)
+    ndim = property(lambda self: self._values.ndim)
+    size = property(lambda self: self._values.size)
+    itemsize = property(lambda self: self._values.itemsize)
+    strides = property(lambda self: self._values.strides)
+    flags = property(lambda self: SimpleNamespace(c_contiguous=self._values.flags.c_contiguous))
+    device = property(lambda self: Device(self._device))
+    T = property(lambda self: self._view(self._values.T))
+    real = property(lambda self: self._view(self._values.real))
+    imag = property(lambda self: self._view(self._values.imag))
+
+    @property
+    def data(self):
+        whole = allocation(self._values)
+        exposed[self._device, id(whole)] = whole
+        return SimpleNamespace(ptr=self._values.ctypes.data if self.size else 0)
+
+    def astype(self, dtype, order="K", *, copy=True):
+        return on_device(np.ndarray.astype)(self, dtype, order, copy=copy)
+
+    def copy(self, order="C"):
+        return on_device(np.ndarray.copy)(self, order)
+
+    def reshape(self, shape):
+        return on_device(np.reshape)(self, shape)
+
+    def view(self, dtype):
+        return self._view(self._values.view(dtype))
+
+    def any(self):
+        return on_device(np.any)(self)
+
+    def max(self):
+        return on_device(np.max)(self)
+
+    def get(self):
+        machine.waits += 1
+        machine.bytes_to_host += self._values.nbytes
+        return self._values.copy()
+
+    def _view(self, values):
+        return ndarray(values, self._device)
+
+    def __getitem__(self, key):
+        parts = key if isinstance(key, tuple) else (key,)
+        if all(isinstance(part, int | slice) or part is None or part is ... for part in parts):
+            return self._view(self._values[parts if ... in parts else (*parts, ...)])
+        assert all(isinstance(part, ndarray | slice) for part in parts), "an index from the host"
+        machine.waits += any(isinstance(part, ndarray) and part.dtype == bool for part in parts)
+        return on_device(operator.getitem)(self, key)
+
+    def __setitem__(self, key, value):
+        unwrap(self)[unwrap(key)] = unwrap(value)
+
+    def __array__(self, dtype=None, copy=None):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed. Please use `.get()`")
+
+    def __bool__(self):
+        return bool(self.get())
+
+    def __int__(self):
+        return int(self._scalar())
+
+    def __float__(self):
+        return float(self._scalar())
+
+    def __complex__(self):
+        return complex(self._scalar())
+
+    def _scalar(self):
+        assert self.ndim == 0
+        return self.get().item()
+
+    def __neg__(self):
+        return on_device(operator.neg)(self)
+
+    def __invert__(self):
+        return on_device(operator.invert)(self)
+
+    def __dlpack_device__(self):
+        return 2, self._device
+
+    def __dlpack__(self, **_):
+        return self
+
+
+def _binary(function, reflected=False):
+    def method(self, other):
+        if not isinstance(other, ndarray | np.ndarray | numbers.Number):
+            return NotImplemented
+        return on_device(function)(*((other, self) if reflected else (self, other)))
+
+    return method
+
+
+for _name in ("add", "sub", "mul", "truediv", "pow", "matmul"):
+    setattr(ndarray, f"__{_name}__", _binary(getattr(operator, _name)))
+    setattr(ndarray, f"__r{_name}__", _binary(getattr(operator, _name), reflected=True))
+for _name in ("iadd", "lt", "le", "gt", "ge", "eq", "ne"):
+    setattr(ndarray, f"__{_name}__", _binary(getattr(operator, _name)))
+
+
+def upload(host, dtype=None):
+    values = np.array(host, dtype, order="K")
+    machine.uploads += 1
+    machine.bytes_to_device += values.nbytes
+    return wrap(values)
+
+
+def allocate(shape, fill, dtype):
+    size = math.prod(np.atleast_1d(shape).tolist()) * np.dtype(dtype).itemsize
+    if size > machine.memory:
+        raise MemoryError(f"Out of memory allocating {size:,} bytes")
+    return wrap(np.full(shape, fill, dtype))

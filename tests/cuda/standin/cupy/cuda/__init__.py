@@ -1,0 +1,30 @@
+from types import SimpleNamespace
+
+from .._state import machine
+from .device import Device  # noqa: F401
+
+
+class MemoryPool:
+    def free_bytes(self):
+        return 0
+
+    def used_bytes(self):
+        return 0
+
+    def get_limit(self):
+        return 0
+
+
+def _device_count():
+    if not machine.devices:
+        raise RuntimeError("cudaErrorNoDevice: no CUDA-capable device is detected")
+    return machine.devices
+
+
+runtime = SimpleNamespace(
+    driverGetVersion=lambda: 12090,
+    runtimeGetVersion=lambda: 12090,
+    getDeviceCount=_device_count,
+    getDeviceProperties=lambda device: {"name": b"Emulator", "major": 8, "minor": 6, "totalGlobalMem": machine.memory},
+)
+nvrtc = SimpleNamespace(getVersion=lambda: (12, 9))

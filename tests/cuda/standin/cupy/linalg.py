@@ -1,0 +1,49 @@
+import numpy as np
+
+from . import _array
+from ._state import machine, thread
+
+__all__ = ["LinAlgError", "eigh", "eigvalsh", "lstsq", "pinv", "qr", "svd"]
+
+LinAlgError = np.linalg.LinAlgError
+
+
+def _cusolver(name, a, **options):
+    values = _array.unwrap(a)
+    assert isinstance(values, np.ndarray)
+    if values.dtype == np.float16:
+        raise TypeError("float16 is unsupported in linalg")
+    failed = machine.failing == name or (name != "qr" and not np.isfinite(values).all())
+    if thread.linalg == "raise":
+        machine.waits += 1
+        if failed:
+            raise LinAlgError(f"Error reported by {name} in cuSOLVER. devInfo = 1.")
+    with np.errstate(all="ignore"):
+        result = getattr(np.linalg, name)(np.ones_like(values) if failed else values, **options)
+    # cuSOLVER's outputs are in column-major order.
+    fortran = tuple(map(np.asfortranarray, result)) if isinstance(result, tuple) else np.asfortranarray(result)
+    return _array.wrap(fortran)
+
+
+def qr(a, mode="reduced"):
+    return _cusolver("qr", a, mode=mode)
+
+
+def svd(a, full_matrices=True):
+    return _cusolver("svd", a, full_matrices=full_matrices)
+
+
+def eigh(a):
+    return _cusolver("eigh", a)
+
+
+def eigvalsh(a):
+    return _cusolver("eigvalsh", a)
+
+
+def pinv(a, rcond=1e-15):
+    return _cusolver("pinv", a, rcond=rcond)
+
+
+def lstsq(a, b):
+    raise NotImplementedError("the stand-in has this name only so that array-api-compat imports")

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
-from . import demo, solve
+from . import demo, doctor, placement, solve
 
 
 class _Parser(argparse.ArgumentParser):
@@ -22,11 +22,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="ftls", description="Total least squares: regression with noise in both A and B.")
     parser.add_argument("--version", action="version", version=f"ftls_gpu {__version__}")
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
-    for name, module in (("demo", demo), ("solve", solve)):
+    for name, module in (("demo", demo), ("solve", solve), ("doctor", doctor)):
         # An abbreviation would stop working when a later flag shares its start.
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
         command.set_defaults(run=module.run)
     solve.add_arguments(commands.choices["solve"])
+    for name in ("demo", "solve"):
+        placement.add_argument(commands.choices[name])
     options = parser.parse_args(arguments)
 
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -35,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_: _report("warning", message)
-            options.run(options)
+            status: int = options.run(options)
         sys.stdout.flush()
     except BrokenPipeError:
         # Python flushes again on its way out, and would complain.
@@ -49,7 +51,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, MemoryError) as error:
         _report("error", str(error) or "out of memory")
         return 1
-    return 0
+    return status
 
 
 def _report(kind: str, message: object) -> None:

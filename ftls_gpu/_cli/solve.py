@@ -4,15 +4,16 @@ import argparse
 import contextlib
 import json
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .. import TLSResult, ftls, tls
 from .._api import NONGENERIC_CHOICES
-from .._backends.matrices import Matrix, dense
+from .._backends.matrices import Matrix, dense, is_cupy
 from .._solvers import exact, sketched
 from .._summary import describe
 from . import files
 from .delimited import TextOptions
+from .placement import Placement, to_host, where
 from .table import Table
 
 
@@ -26,7 +27,7 @@ class _Data(NamedTuple):
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="CSV or other delimited text, .npy, .npz or Matrix Market")
     parser.add_argument("b_file", metavar="B_FILE", nargs="?", help="a second file, which holds B")
-    parser.add_argument("--json", action="store_true", help="print one object with x, cost, rank and method")
+    parser.add_argument("--json", action="store_true", help="print one object with x, cost, rank, method and device")
 
     columns = parser.add_argument_group("columns", "COLUMNS are names or numbers from 1, with commas between them")
     columns.add_argument("--response", metavar="COLUMNS", action="append", help="those of B (default: the last)")
@@ -54,16 +55,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(options: argparse.Namespace) -> None:
+def run(options: argparse.Namespace) -> int:
     _check_method(options.method, options.eps)
+    placement = Placement.chosen(options.device)
     data = _read(options)
-    B = dense(data.B)[:, 0] if data.B.shape[1] == 1 else data.B
+    A, B = placement.place([data.A, dense(data.B)[:, 0] if data.B.shape[1] == 1 else data.B])
     shared = {name: value for name in ("method", "rank", "nongeneric") if (value := vars(options)[name]) is not None}
-    if options.eps is None:
-        fit = tls(data.A, B, **shared)
-    else:
-        fit = ftls(data.A, B, eps=options.eps, rng=options.seed, **shared)
-    print(_as_json(fit) if options.json else describe(fit, data.predictors, data.responses))
+    fit = tls(A, B, **shared) if options.eps is None else ftls(A, B, eps=options.eps, rng=options.seed, **shared)
+    print(_as_json(fit) if options.json else describe(fit, data.predictors, data.responses, where(A)))
+    return 0
 
 
 def _count(text: str) -> int:
@@ -114,6 +114,13 @@ def _within_one(table: Table, predictors: list[int], responses: list[int]) -> tu
 
 
 def _as_json(fit: TLSResult) -> str:
-    x: Any = {"real": fit.x.real.tolist(), "imag": fit.x.imag.tolist()} if fit.x.dtype.kind == "c" else fit.x.tolist()
-    cost = fit.cost if math.isfinite(fit.cost) else None  # JSON has no infinity.
-    return json.dumps({"x": x, "cost": cost, "rank": fit.rank, "method": fit.method})
+    x = to_host(fit.x)
+    return json.dumps(
+        {
+            "x": {"real": x.real.tolist(), "imag": x.imag.tolist()} if x.dtype.kind == "c" else x.tolist(),
+            "cost": fit.cost if math.isfinite(fit.cost) else None,  # JSON has no infinity.
+            "rank": fit.rank,
+            "method": fit.method,
+            "device": "cuda" if is_cupy(fit.x) else "cpu",
+        }
+    )

@@ -1,4 +1,5 @@
 import json
+import sys
 
 import pytest
 
@@ -32,6 +33,9 @@ class Command:
 
 
 @pytest.fixture
-def ftls(capsys, tmp_path, monkeypatch):
+def ftls(request, capsys, tmp_path, monkeypatch):
+    """Unless the test is marked for CUDA, CuPy is not installed."""
     monkeypatch.chdir(tmp_path)
+    if not (request.node.get_closest_marker("emulated") or request.node.get_closest_marker("gpu")):
+        monkeypatch.setitem(sys.modules, "cupy", None)
     return Command(capsys)

@@ -45,7 +45,7 @@ def test_formats(ftls, name):
     Path("packed").write_bytes(gzip.compress(Path(name).read_bytes()))
     for path in (name, "packed"):
         answer = ftls.solve(path)
-        assert list(answer) == ["x", "cost", "rank", "method"]
+        assert list(answer) == ["x", "cost", "rank", "method", "device"]
         assert_allclose(answer["x"], ORACLE.x()[:, 0], strict=True)
         assert (answer["cost"], answer["rank"]) == (pytest.approx(ORACLE.optimum()), 3)
 

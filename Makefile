@@ -1,15 +1,22 @@
 # Each target sets up what it needs in $(VENV). PYTHON must be 3.11 or later.
 PYTHON ?= python3
 VENV ?= .venv
+CUDA ?= 12
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-gpu lint bench
 
 demo: $(VENV)/.has-demo
 	$(BIN)/ftls demo
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q $(ARGS)
+	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 8 $(ARGS)
+
+# In an environment of its own, as the test extra brings a CuPy that may not suit the driver.
+test-gpu:
+	$(PYTHON) -m venv $(VENV)-gpu
+	$(VENV)-gpu/bin/pip install --quiet --editable '.[cuda$(CUDA),test-base]'
+	$(VENV)-gpu/bin/python -m pytest -q -m gpu $(ARGS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

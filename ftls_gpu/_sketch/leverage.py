@@ -7,7 +7,7 @@ are nearly the leverage scores.
 import numpy as np
 
 from .._backends import passes_for, selection
-from .._linalg import Array, at_least, count, like, namespace, nonzero_or_one, right_singular, squared_norms
+from .._linalg import Array, adjoint, at_least, count, like, namespace, nonzero_or_one, right_singular, squared_norms
 from .._precision import ROUNDOFF
 from .._problem import Problem
 from .operators import Sketch, draw_seed, gaussian, sketch_of
@@ -20,12 +20,11 @@ _SCORING_COLUMNS = 256
 def scores(problem: Problem, exact: bool, rng: np.random.Generator) -> Array:
     """The leverage score of each row of C."""
     sketch = sketch_of(problem, problem.m if exact else 40 * problem.k + 400, rng, nonzeros=8)
-    values, directions = _equilibrated_svd(problem, sketch.matrix)
+    values, vectors, units = _equilibrated_svd(problem, sketch.matrix)
     rounding = max(256 * ROUNDOFF * float(values[0]), 2 * problem.precision.roundoff)
     rank = max(count(values > rounding), 1)
-    weights = directions[:, :rank] / nonzero_or_one(values[:rank])
-    if sketch.rows < problem.m and rank > _SCORING_COLUMNS:
-        weights = weights @ gaussian(rank, _SCORING_COLUMNS, rng, weights)
+    width = _SCORING_COLUMNS if sketch.rows < problem.m else rank
+    weights = _whitening(nonzero_or_one(values[:rank]), vectors[:, :rank], width, rng) / units
     found = problem.passes.row_norms(weights)
     if sketch.rows < problem.m:
         found = found * (rank / (float(problem.xp.sum(found)) or 1.0))
@@ -49,11 +48,9 @@ def sample_rows(
     xp = problem.xp
     if size >= problem.m:
         return sketch_of(problem, size, rng)
-    values, directions = _equilibrated_svd(problem, embedding)
+    values, vectors, units = _equilibrated_svd(problem, embedding)
     # The floor silences a direction that C lacks, yet flags the rows of one that only the sketch lacks.
-    weights = directions / at_least(values, 1e4 * ROUNDOFF)
-    if weights.shape[1] > _SAMPLING_COLUMNS:
-        weights = weights @ gaussian(weights.shape[1], _SAMPLING_COLUMNS, rng, weights)
+    weights = _whitening(at_least(values, 1e4 * ROUNDOFF), vectors, _SAMPLING_COLUMNS, rng) / units
     if columns is not None:
         weights = _placed_at(columns, weights, problem)
 
@@ -65,13 +62,22 @@ def sample_rows(
     return Sketch(problem.passes.take_rows(xp.take(best.indices, order), xp.sqrt(inverse_chances)), size)
 
 
-def _equilibrated_svd(problem: Problem, sketch: Array) -> tuple[Array, Array]:
-    """Σ, and directions that ``sketch`` maps to U Σ. Scores ignore the columns' units, so the rank must too."""
+def _equilibrated_svd(problem: Problem, sketch: Array) -> tuple[Array, Array, Array]:
+    """Σ and V once the columns are divided by their norms, and those norms. Units must not decide the rank."""
     xp = problem.xp
     sizes = nonzero_or_one(xp.max(xp.abs(sketch), axis=0))
     sizes = sizes * nonzero_or_one(xp.sqrt(squared_norms(sketch / sizes, axis=0)))
     values, vectors = right_singular(passes_for([sketch / sizes], problem.model).r_factor())
-    return values, vectors / sizes[:, None]
+    return values, vectors, sizes[:, None]
+
+
+def _whitening(values: Array, vectors: Array, width: int, rng: np.random.Generator) -> Array:
+    """V Σ⁻¹; or, if that has more than ``width`` columns, that many random combinations of them."""
+    weights = vectors / values
+    if weights.shape[1] <= width:
+        return weights
+    # Through Vᴴ, so that the signs which an SVD happens to give do not change what a seed draws.
+    return weights @ (adjoint(vectors) @ gaussian(vectors.shape[0], width, rng, vectors))
 
 
 def _placed_at(indices: Array, rows: Array, problem: Problem) -> Array:

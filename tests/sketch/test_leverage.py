@@ -57,6 +57,14 @@ def test_scores_ignore_units_and_keep_the_type(host, exact):
     assert not ft.leverage_scores(scipy.sparse.csr_array((3000, 4)), exact=exact).any()
 
 
+def test_one_seed_gives_the_same_projected_scores_on_every_back_end(backend, monkeypatch):
+    monkeypatch.setattr("ftls_gpu._sketch.leverage._SCORING_COLUMNS", 4)
+    M = problems.planted(3000, 9)[0]
+    scores = backend.get(ft.leverage_scores(backend.put(M), rng=0))
+    monkeypatch.setattr("ftls_gpu._backends.TUNED_MIN_ENTRIES", np.inf)
+    assert_allclose(scores, ft.leverage_scores(M, rng=0))
+
+
 def test_a_sample_is_unbiased():
     C = problems.heavy_tails(500, 3)[0]
     problem, rng = Problem({"C": C}), np.random.default_rng(0)

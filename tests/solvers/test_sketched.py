@@ -149,9 +149,9 @@ def test_the_scale_of_the_data_does_not_matter(backend, sketched_method, power):
     assert_allclose(scaled.x, plain.x, rtol=1e-9)
 
 
-@pytest.mark.parametrize("d", [1, 400])
-def test_one_seed_gives_one_answer_on_every_back_end(backend, sketched_method, d, monkeypatch):
-    A, B = problems.planted(3000, 3, d)
+@pytest.mark.parametrize(("n", "d", "complex_"), [(3, 1, False), (3, 400, False), (25, 1, False), (20, 2, True)])
+def test_one_seed_gives_one_answer_on_every_back_end(backend, sketched_method, n, d, complex_, monkeypatch):
+    A, B = problems.planted(3000, n, d, complex_=complex_)
     fit = backend.ftls(A, B, eps=0.3, method=sketched_method, rng=11)
     monkeypatch.setattr("ftls_gpu._backends.TUNED_MIN_ENTRIES", np.inf)
     monkeypatch.setattr("ftls_gpu._backends.generic._BLOCK_ENTRIES", 1000)

@@ -20,6 +20,11 @@ def _cusolver(name, a, **options):
             raise LinAlgError(f"Error reported by {name} in cuSOLVER. devInfo = 1.")
     with np.errstate(all="ignore"):
         result = getattr(np.linalg, name)(np.ones_like(values) if failed else values, **options)
+    if name in ("svd", "eigh"):
+        # The signs of vectors are arbitrary, and cuSOLVER's are not LAPACK's.
+        result[0 if name == "svd" else 1][:, 1 : min(values.shape) : 2] *= -1
+        if name == "svd":
+            result.Vh[1 : min(values.shape) : 2] *= -1
     # cuSOLVER's outputs are in column-major order.
     fortran = tuple(map(np.asfortranarray, result)) if isinstance(result, tuple) else np.asfortranarray(result)
     return _array.wrap(fortran)

@@ -12,6 +12,7 @@ from ._linalg import is_complex, namespace
 from ._options import Seed
 from ._problem import Problem
 from ._result import TLSResult
+from ._sketch import operators
 from ._solvers import exact, sketched
 from ._solvers.fit import Fit, Request
 from ._solvers.subspace import Subspace, measure
@@ -27,6 +28,7 @@ def tls(
     *,
     method: Literal["auto", "gram", "qr", "iterative", "svd"] = "auto",
     rank: int | None = None,
+    lam: float = 0.0,
     nongeneric: Literal["truncate", "split"] = "truncate",
 ) -> TLSResult:
     """Solve ``A X ≈ B`` by total least squares, as accurately as an SVD would.
@@ -40,6 +42,9 @@ def tls(
         ``"auto"`` takes the cheapest route that proves accurate on this input.
     rank : int, optional
         Keep only this many directions, at most n, and return the ``X`` of minimum norm.
+    lam : float
+        The paper's regularization: minimize ``‖Ĉ − C‖²_F + 2·lam·‖Ĉ‖_*``, which lowers each singular value of the fit
+        by ``lam``. It is not ridge on ``X``, which changes only when ``lam`` passes σₙ and the rank drops.
     nongeneric : {"truncate", "split"}
         What to do when no ``X`` attains the optimum: lower the rank, or return a large ``X`` whose cost is within
         a factor 1 + 1e-6 of it.
@@ -60,7 +65,7 @@ def tls(
     _options.one_of("method", method, exact.METHODS)
     with admitted({"A": A, "B": B}) as call:
         problem = _solvable(call)
-        request = _request(problem, rank, nongeneric, _EXACT_SPLIT_EPS, None, bounded=False)
+        request = _request(problem, rank, lam, nongeneric, _EXACT_SPLIT_EPS, None, bounded=False)
         return _published(call, problem, exact.solve(problem, method, request))
 
 
@@ -72,8 +77,11 @@ def ftls(
     delta: float | None = None,
     rng: Seed = None,
     method: Literal["auto", "leverage", "sketch"] = "auto",
+    sketch: Literal["auto", "countsketch", "sparse_sign", "gaussian", "countsketch+gaussian"] = "auto",
     sketch_size: int | None = None,
+    repeats: int = 1,
     rank: int | None = None,
+    lam: float = 0.0,
     nongeneric: Literal["truncate", "split"] = "split",
 ) -> TLSResult:
     """Solve ``A X ≈ B`` by sketching, so that ``cost ≤ (1 + eps) · optimal + delta`` for 99 seeds in 100.
@@ -83,8 +91,8 @@ def ftls(
 
     Parameters
     ----------
-    A, B, rank
-        As in `tls`. With ``rank`` or after a truncation, the bound is on ``objective``.
+    A, B, rank, lam
+        As in `tls`. With ``rank`` or ``lam``, or after a truncation, the bound is on ``objective``.
     eps : float
         The relative slack, greater than 0.
     delta : float, optional
@@ -92,10 +100,14 @@ def ftls(
     rng : int or numpy.random.Generator, optional
         The same seed gives the same sketch, whatever the storage of the data and the number of threads.
     method : {"auto", "leverage", "sketch"}
-        ``"leverage"`` is Algorithm 1 of Diao, Song, Woodruff and Yang; ``"sketch"`` solves on one sketch of the
-        rows. ``"auto"`` sketches, or solves exactly where that is cheaper.
+        ``"leverage"`` is Algorithm 1 of Diao, Song, Woodruff and Yang, or with ``lam`` their Algorithm 3.
+        ``"sketch"`` solves on one sketch of the rows. ``"auto"`` sketches, or solves exactly where that is cheaper.
+    sketch : {"auto", "countsketch", "sparse_sign", "gaussian", "countsketch+gaussian"}
+        The random matrix that sketches the rows. ``"auto"`` is one of the first two.
     sketch_size : int, optional
         Fixes the rows of each sketch, from n up. The bound then does not apply.
+    repeats : int
+        Return the best of this many independent runs. The first is the run that ``repeats=1`` makes.
     nongeneric : {"split", "truncate"}
         What to do when no ``X`` attains the optimum: return a large ``X`` within the bound, or lower the rank.
 
@@ -109,16 +121,19 @@ def ftls(
     True
     """
     _options.one_of("method", method, sketched.METHODS)
+    _options.one_of("sketch", sketch, ("auto", *operators.KINDS))
+    repeats = _options.integer("repeats", repeats, 1, math.inf, "of at least 1")
     eps = _options.positive("eps", eps)
     delta = None if delta is None else _options.positive("delta", delta, or_zero=True)
     generator = _options.generator(rng)
     with admitted({"A": A, "B": B}) as call:
         problem = _solvable(call)
-        request = _request(problem, rank, nongeneric, eps, delta, bounded=sketch_size is None)
+        request = _request(problem, rank, lam, nongeneric, eps, delta, bounded=sketch_size is None)
         if sketch_size is not None:
             allowed = f"of at least n = {problem.n}"
             sketch_size = _options.integer("sketch_size", sketch_size, problem.n, math.inf, allowed)
-        return _published(call, problem, sketched.solve(problem, method, request, sketch_size, generator))
+        plan = sketched.Plan(method, sketch, sketch_size, repeats)
+        return _published(call, problem, sketched.solve(problem, plan, request, generator))
 
 
 def tls_cost(A: Any, B: Any, X: Any) -> float:
@@ -154,11 +169,12 @@ def _solvable(call: Call) -> Problem:
 
 
 def _request(
-    problem: Problem, rank: int | None, nongeneric: str, eps: float, delta: float | None, bounded: bool
+    problem: Problem, rank: int | None, lam: float, nongeneric: str, eps: float, delta: float | None, bounded: bool
 ) -> Request:
     n = problem.n
     rank = n if rank is None else _options.integer("rank", rank, 0, n, f"from 0 to n = {n}")
-    return Request(rank, _options.one_of("nongeneric", nongeneric, NONGENERIC_CHOICES), eps, delta, bounded)
+    lam = _options.positive("lam", lam, or_zero=True)
+    return Request(rank, lam, _options.one_of("nongeneric", nongeneric, NONGENERIC_CHOICES), eps, delta, bounded)
 
 
 def _published(call: Call, problem: Problem, fit: Fit) -> TLSResult:

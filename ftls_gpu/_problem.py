@@ -8,7 +8,7 @@ import numpy as np
 
 from . import _inputs
 from ._backends import passes_for
-from ._backends.hashing import SparseSign
+from ._backends.hashing import Operator
 from ._backends.matrices import is_cupy, stored_entries
 from ._backends.passes import Product
 from ._errors import NotEnoughMemoryError
@@ -53,13 +53,16 @@ class Problem:
         self.model = self.xp.zeros(0, dtype=working_type, device=device)
         self.passes = passes_for(list(self.matrices.values()), self.model)
         self._checked = False
+        self._gram: Array = None
 
-    def sketch(self, operator: SparseSign) -> Array:
+    def sketch(self, operator: Operator) -> Array:
         self.require(4 * operator.rows * self.k, f"a sketch of {operator.rows} rows")
         return self._read(lambda: self.passes.sketch(operator), largest_magnitude)
 
     def gram(self) -> Array:
-        return self._read(self.passes.gram, lambda gram: math.sqrt(largest_magnitude(gram)))
+        if self._gram is None:
+            self._gram = self._read(self.passes.gram, lambda gram: math.sqrt(largest_magnitude(gram)))
+        return self._gram
 
     def r_factor(self) -> Array:
         self.require(4 * min(self.m, self.k) * self.k, "the R factor")

@@ -10,6 +10,7 @@ from ._backends.matrices import is_sparse
 from ._inputs import Call, admitted, float_types
 from ._linalg import Array, is_complex
 from ._problem import Problem
+from ._solvers.shrinkage import Shrinkage
 from ._solvers.subspace import Subspace
 from ._summary import describe
 
@@ -27,7 +28,7 @@ class TLSResult:
     cost : float
         The cost of ``x`` on all the data, as `tls_cost` defines it.
     objective : float
-        ‖Ĉ − C‖²_F for the Ĉ of `corrected`. It equals ``cost`` when ``rank`` is n.
+        ‖Ĉ − C‖²_F + 2·lam·‖Ĉ‖_* for the Ĉ of `corrected`. It equals ``cost`` when ``lam`` is 0 and ``rank`` is n.
     rank : int
         The number of directions kept.
     method : str
@@ -44,7 +45,7 @@ class TLSResult:
     method: str
     sketch_size: int | None
     _rows: int = field(repr=False)
-    _kept: Subspace = field(repr=False)
+    _kept: Subspace | Shrinkage = field(repr=False)
     _notes: tuple[str, ...] = field(repr=False)
 
     @property
@@ -68,7 +69,8 @@ class TLSResult:
     def corrected(self, A: Any, B: Any) -> tuple[Array, Array]:
         """The nearest ``(Â, B̂)`` whose rows lie in the ``rank`` kept directions, so that ``Â @ x = B̂``.
 
-        They are dense, and shaped as ``A`` and ``B``, which need not be the rows that were fitted.
+        They are dense, and shaped as ``A`` and ``B``, which need not be the rows that were fitted. With ``lam``, each
+        direction is then shrunk by the factor that the fit found for it.
         """
         with admitted({"the fit": self.x, "A": A, "B": B}) as call:
             x, problem = self._checked(call)

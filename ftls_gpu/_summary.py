@@ -22,7 +22,7 @@ def describe(fit: "TLSResult", predictors: Sequence[str] = (), responses: Sequen
         *([("device", device)] if device else []),
         ("rank", str(fit.rank)),
         ("cost", f"{fit.cost:.10g}"),
-        *([("objective", f"{fit.objective:.10g}")] if fit.rank < n else []),
+        *([("objective", f"{fit.objective:.10g}")] if fit.objective != fit.cost else []),
         *(("note", note) for note in fit._notes),
     ]
     rows, columns = range(min(n, _MAX_ROWS)), range(min(d, _MAX_COLUMNS))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ftls_gpu._backends.hashing import SparseSign, uniforms
+from ftls_gpu._backends.hashing import Gaussian, SparseSign, uniforms
 from ftls_gpu._problem import Problem
 from tests.oracle import joined
 from tests.problems import random
@@ -43,6 +43,8 @@ def check_passes(backend, A, B, scale=1.0, stored=None):
         S = np.zeros((operator.rows, m))
         S[buckets, np.arange(m)[:, None]] = values
         close(passes.sketch(operator), S @ C)
+
+    close(passes.sketch(Gaussian(35, 2**63 - 1)), Gaussian(35, 2**63 - 1).columns(0, m).T @ C)
 
     for width in {min(width, k - 1) for width in (1, 2, 3, 7, k)}:
         V = np.linalg.qr(random(rng, (k, width), np.iscomplexobj(C)))[0]

@@ -84,3 +84,20 @@ def test_the_command_reads_the_files_as_published(public_data, capsys):
     assert command(capsys, public_data / "ENB2012_data.csv", "--response", "9,10")["rank"] == 7
     slicot = command(capsys, public_data / "MB02MD.dat", "--skip-rows", 3)
     assert_allclose(slicot["x"], [0.5003, 0.8003, 0.2995], atol=5e-5)
+
+
+# The paper's costs at ρ = 0.9, 0.6, 0.3 and 0.1. It rounds Airfoil's to 0.10.
+PAPERS_TABLE = {
+    "airfoil_self_noise.dat": [0.1015] * 4,
+    "winequality-red.csv": [0.93, 0.94, 0.95, 0.99],
+    "winequality-white.csv": [1.857, 1.858, 1.864, 1.885],
+}
+
+
+@pytest.mark.parametrize("name", PAPERS_TABLE)
+def test_the_papers_table(public_data, name):
+    A, b = table(public_data, name)
+    for density, cost in zip((0.9, 0.6, 0.3, 0.1), PAPERS_TABLE[name], strict=True):
+        size = round(density * len(A))
+        costs = [ft.ftls(A, b, method="leverage", sketch_size=size, rng=seed).cost for seed in range(41)]
+        assert np.median(costs) <= 1.03 * cost

@@ -11,7 +11,7 @@ from .._linalg import Array, adjoint, count, is_complex, largest_magnitude, like
 from .._linalg import triangular_factor as r_of
 from .._precision import ROUNDOFF
 from . import selection
-from .hashing import SparseSign
+from .hashing import Gaussian, Operator
 from .host_memory import free_host_memory
 from .matrices import Matrix, dense, is_sparse, stored_entries
 from .passes import Candidates, Estimates, Product
@@ -36,7 +36,7 @@ class GenericPasses:
         # Below this density, skipping zeros beats vector arithmetic.
         self.sparse = self.entries < 0.15 * self.m * self.k
 
-    def sketch(self, operator: SparseSign) -> Array:
+    def sketch(self, operator: Operator) -> Array:
         blocks = self._blocks(min_entries=operator.rows * self.k)
         return sum(self._sketch_block(operator, start, block) for start, block in blocks)
 
@@ -162,23 +162,22 @@ class GenericPasses:
     def _adjoint(self, block: Matrix) -> Matrix:
         return block.conj(copy=False).T if is_sparse(block) else adjoint(block)
 
-    def _sketch_block(self, operator: SparseSign, start: int, block: Matrix) -> Array:
+    def _sketch_block(self, operator: Operator, start: int, block: Matrix) -> Array:
         rows = block.shape[0]
-        buckets, values = operator.entries(start, start + rows)
-        if self.xp is np:
+        if self.xp is np and not isinstance(operator, Gaussian):
             import scipy.sparse
 
+            buckets, values = operator.entries(start, start + rows)
             pointers = np.arange(rows + 1) * operator.nonzeros
             columns = scipy.sparse.csc_array((values.ravel(), buckets.ravel(), pointers), (operator.rows, rows))
             return dense(columns @ block)
-        # The array API has no scatter-add, so multiply by a few dense columns of S at a time.
+        # S is dense, or the library has no scatter-add, so multiply by a few dense columns of S at a time.
         out: Any = 0.0
-        step = max(_BLOCK_ENTRIES // operator.rows, 1)
+        step = max(_BLOCK_ENTRIES // operator.rows, min(self.k, _MIN_BLOCK_ROWS))
         for first in range(0, rows, step):
-            part = slice(first, min(first + step, rows))
-            transposed = np.zeros((part.stop - first, operator.rows))
-            np.put_along_axis(transposed, buckets[part], values[part], axis=1)
-            out += like(transposed, block).T @ block[part, :]
+            stop = min(first + step, rows)
+            transposed = operator.columns(start + first, start + stop)
+            out += like(transposed, self.model).T @ block[first:stop, :]
         return out
 
 

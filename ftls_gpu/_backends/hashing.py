@@ -55,3 +55,37 @@ class SparseSign:
         edges = self.band_edges
         buckets = edges[:-1] + (((bits >> np.uint64(32)) * np.diff(edges)) >> np.uint64(32))
         return buckets.astype(np.int64), np.where(bits & np.uint64(1), -self.magnitude, self.magnitude)
+
+    def columns(self, start: int, stop: int) -> NDArray[np.float64]:
+        """The columns ``start`` to ``stop``, dense and transposed."""
+        transposed = np.zeros((stop - start, self.rows))
+        np.put_along_axis(transposed, *self.entries(start, stop), axis=1)
+        return transposed
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """A random ``rows``×m matrix of normal entries, with variance 1/``rows``.
+
+    Entries 2j and 2j + 1 of column i are a Box-Muller pair from ``splitmix(seed, i * pairs + j)``: the high 32 bits
+    give the radius, and the low ones the angle. Back ends agree on them to rounding.
+    """
+
+    rows: int
+    seed: int
+
+    @property
+    def magnitude(self) -> float:
+        return float(self.rows**-0.5)
+
+    def columns(self, start: int, stop: int) -> NDArray[np.float64]:
+        """The columns ``start`` to ``stop``, transposed."""
+        pairs = (self.rows + 1) // 2
+        bits = splitmix(np.uint64(self.seed), np.arange(start * pairs, stop * pairs, dtype=np.uint64))
+        radii = self.magnitude * np.sqrt(-2 * np.log(((bits >> np.uint64(32)) + 0.5) * 2.0**-32))
+        angles = (bits & np.uint64(2**32 - 1)) * (np.pi * 2.0**-31)
+        entries = np.stack([radii * np.cos(angles), radii * np.sin(angles)], axis=1)
+        return entries.reshape(stop - start, 2 * pairs)[:, : self.rows]
+
+
+Operator = SparseSign | Gaussian

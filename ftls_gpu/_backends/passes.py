@@ -3,7 +3,7 @@
 from typing import NamedTuple, Protocol
 
 from .._linalg import Array
-from .hashing import SparseSign
+from .hashing import Operator
 
 
 class Product(NamedTuple):
@@ -37,6 +37,8 @@ class Estimates(NamedTuple):
     product_column: float
     #: One floating-point operation in a product of small matrices.
     flop: float
+    #: Drawing one entry of a Gaussian sketch.
+    normal: float = 4e-8
 
     def sketch(self, nonzeros: int) -> float:
         return self.read + nonzeros * self.scatter
@@ -63,8 +65,8 @@ class Passes(Protocol):
 
     scale: float
 
-    def sketch(self, operator: SparseSign) -> Array:
-        """S C."""
+    def sketch(self, operator: Operator) -> Array:
+        """S C. Only a few columns of S ever exist at once."""
 
     def gram(self) -> Array:
         """Cᴴ C."""

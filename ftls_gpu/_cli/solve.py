@@ -48,6 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"{', '.join(exact.METHODS)}; with --eps, {', '.join(sketched.METHODS)} (default: auto)",
     )
     solver.add_argument("--rank", type=_count, help="keep only this many directions")
+    solver.add_argument("--lam", type=float, help="lower each singular value of the fit by LAM (default: 0)")
     solver.add_argument(
         "--nongeneric",
         choices=NONGENERIC_CHOICES,
@@ -60,7 +61,9 @@ def run(options: argparse.Namespace) -> int:
     placement = Placement.chosen(options.device)
     data = _read(options)
     A, B = placement.place([data.A, dense(data.B)[:, 0] if data.B.shape[1] == 1 else data.B])
-    shared = {name: value for name in ("method", "rank", "nongeneric") if (value := vars(options)[name]) is not None}
+    shared = {
+        name: value for name in ("method", "rank", "lam", "nongeneric") if (value := vars(options)[name]) is not None
+    }
     fit = tls(A, B, **shared) if options.eps is None else ftls(A, B, eps=options.eps, rng=options.seed, **shared)
     print(_as_json(fit) if options.json else describe(fit, data.predictors, data.responses, where(A)))
     return 0

@@ -6,10 +6,11 @@ are nearly the leverage scores.
 
 import numpy as np
 
-from .._backends import passes_for, selection
-from .._linalg import Array, adjoint, at_least, count, like, namespace, nonzero_or_one, right_singular, squared_norms
+from .._backends import passes_for
+from .._linalg import Array, adjoint, at_least, count, nonzero_or_one, right_singular, squared_norms
 from .._precision import ROUNDOFF
 from .._problem import Problem
+from .columns import ColumnMap
 from .operators import Sketch, draw_seed, gaussian, sketch_of
 
 # Sampling needs scores to within a small factor only, so a few random columns stand for C V Σ⁻¹.
@@ -19,7 +20,7 @@ _SCORING_COLUMNS = 256
 
 def scores(problem: Problem, exact: bool, rng: np.random.Generator) -> Array:
     """The leverage score of each row of C."""
-    sketch = sketch_of(problem, problem.m if exact else 40 * problem.k + 400, rng, nonzeros=8)
+    sketch = sketch_of(problem, problem.m if exact else 40 * problem.k + 400, rng)
     values, vectors, units = _equilibrated_svd(problem, sketch.matrix)
     rounding = max(256 * ROUNDOFF * float(values[0]), 2 * problem.precision.roundoff)
     rank = max(count(values > rounding), 1)
@@ -31,28 +32,22 @@ def scores(problem: Problem, exact: bool, rng: np.random.Generator) -> Array:
     return -at_least(-found, -1.0)
 
 
-def sample_columns(row_space: Array, size: int, rng: np.random.Generator) -> Array:
-    """Ascending indices of ``size`` columns, drawn by leverage, given an orthonormal basis of the row space."""
-    best = selection.candidates(squared_norms(row_space, axis=1), 0, size, draw_seed(rng))
-    return namespace(row_space).sort(best.indices)
-
-
 def sample_rows(
-    problem: Problem, embedding: Array, columns: Array | None, size: int, rng: np.random.Generator
+    problem: Problem, embedding: Array, columns: ColumnMap | None, size: int, rng: np.random.Generator
 ) -> Sketch:
-    """``size`` rescaled rows of C, drawn by the leverage scores of some of its columns.
+    """``size`` rescaled rows of C, drawn by the leverage scores of C T.
 
-    ``embedding`` is a sketch of those columns, and ``columns`` their indices, or None for all. This is priority
+    ``embedding`` is a sketch of C, and ``columns`` is T, or None for the identity. This is priority
     sampling (Duffield, Lund and Thorup, 2007): unbiased, of a fixed size, and sure to take a dominant row.
     """
     xp = problem.xp
     if size >= problem.m:
         return sketch_of(problem, size, rng)
-    values, vectors, units = _equilibrated_svd(problem, embedding)
+    values, vectors, units = _equilibrated_svd(problem, columns.reduce(embedding) if columns else embedding)
     # The floor silences a direction that C lacks, yet flags the rows of one that only the sketch lacks.
     weights = _whitening(at_least(values, 1e4 * ROUNDOFF), vectors, _SAMPLING_COLUMNS, rng) / units
     if columns is not None:
-        weights = _placed_at(columns, weights, problem)
+        weights = columns.expand(weights)
 
     problem.require(4 * size * problem.k, f"a sample of {size} rows")
     best = problem.passes.top_rows(weights, size + 1, draw_seed(rng))
@@ -78,12 +73,3 @@ def _whitening(values: Array, vectors: Array, width: int, rng: np.random.Generat
         return weights
     # Through Vᴴ, so that the signs which an SVD happens to give do not change what a seed draws.
     return weights @ (adjoint(vectors) @ gaussian(vectors.shape[0], width, rng, vectors))
-
-
-def _placed_at(indices: Array, rows: Array, problem: Problem) -> Array:
-    """A matrix of k rows that is zero but for ``rows``, at the ascending ``indices``."""
-    xp = problem.xp
-    everywhere = like(np.arange(problem.k), indices)
-    nearest = xp.minimum(xp.searchsorted(indices, everywhere), xp.full_like(everywhere, indices.shape[0] - 1))
-    chosen = xp.astype(xp.take(indices, nearest) == everywhere, rows.dtype)
-    return xp.take(rows, nearest, axis=0) * chosen[:, None]

@@ -4,13 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.hashing import SparseSign
+from .._backends import passes_for
+from .._backends.hashing import Gaussian, SparseSign
 from .._linalg import Array, like
 from .._problem import Problem
+
+KINDS = ("countsketch", "sparse_sign", "gaussian", "countsketch+gaussian")
 
 #: Nonzeros a column in a sketch that must keep the rank. With one, two rows that each carry a direction
 #: alone can share a bucket, and a direction is lost.
 SAFE_NONZEROS = 4
+#: A CountSketch before a Gaussian one has this many times its rows, and so adds an eighth to its variance.
+_FIRST_STAGE = 8
 
 
 class Sketch(NamedTuple):
@@ -24,10 +29,38 @@ def draw_seed(rng: np.random.Generator) -> int:
     return int(rng.integers(2**63))
 
 
-def sketch_of(problem: Problem, rows: int, rng: np.random.Generator, nonzeros: int = SAFE_NONZEROS) -> Sketch:
+def sketch_of(problem: Problem, rows: int, rng: np.random.Generator, kind: str = "sparse_sign") -> Sketch:
     if rows >= problem.m:
         return Sketch(problem.r_factor(), problem.m)
-    return Sketch(problem.sketch(SparseSign(rows, min(nonzeros, rows), draw_seed(rng))), rows)
+    return sketches_of(problem, rows, rng, kind, 1)[0]
+
+
+def sketches_of(problem: Problem, rows: int, rng: np.random.Generator, kind: str, count: int) -> list[Sketch]:
+    """Independent sketches from one read of the data: they are slices of one that is ``count`` times as tall."""
+    if kind == "countsketch+gaussian":
+        firsts = sketches_of(problem, _FIRST_STAGE * rows, rng, "countsketch", count)
+        matrices = (
+            passes_for([first.matrix], problem.model).sketch(Gaussian(rows, draw_seed(rng))) for first in firsts
+        )
+        return [Sketch(matrix, rows) for matrix in matrices]
+    if kind == "gaussian":
+        tall = problem.sketch(Gaussian(count * rows, draw_seed(rng)))
+    else:
+        tall = problem.sketch(SparseSign(count * rows, count * _nonzeros(rows, kind), draw_seed(rng)))
+    return [Sketch(count**0.5 * tall[run * rows : (run + 1) * rows, :], rows) for run in range(count)]
+
+
+def seconds(problem: Problem, rows: int, kind: str) -> float:
+    estimates = problem.passes.estimates()
+    if kind == "gaussian":
+        return estimates.product(rows) + problem.m * rows * estimates.normal
+    if kind == "countsketch+gaussian":
+        return estimates.sketch(1) + _FIRST_STAGE * rows**2 * (estimates.normal + 2 * problem.k * estimates.flop)
+    return estimates.sketch(_nonzeros(rows, kind))
+
+
+def _nonzeros(rows: int, kind: str) -> int:
+    return 1 if kind == "countsketch" else min(SAFE_NONZEROS, rows)
 
 
 def gaussian(rows: int, columns: int, rng: np.random.Generator, model: Array) -> Array:

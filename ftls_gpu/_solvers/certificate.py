@@ -4,35 +4,56 @@ import math
 
 from .._linalg import Array, adjoint, complement, eigh_descending, outside, right_singular, squared_norms
 from .._problem import Problem
+from . import shrinkage
+from .fit import Fit, Request
 from .ritz import SUM_ERROR
 from .spectrum import Factored
-from .subspace import Misfit, Subspace
+from .subspace import Misfit
 
 # Standard deviations of margin: each check is fooled about once in a thousand at worst.
 _MARGIN = 3.2
 
 
-def from_sketch(sketch: Factored, rows: int, rank: int) -> float:
+def holds(problem: Problem, request: Request, rows: int, fit: Fit, misfit: Misfit, sketch: Factored) -> bool:
+    """Whether a fit is shown to keep the bound. ``sketch`` has ``rows`` rows, and ``misfit`` is of the kept space."""
+    # A rank that the sketch lost by chance must not lower the bar; only a truncation does.
+    rank = fit.rank if fit.truncated else request.rank
+    needed = (fit.objective - request.additive_slack(problem, misfit.product.total)) / (1 + request.eps)
+    if from_sketch(sketch, rows, rank, request.scaled_lam(problem)) >= needed:
+        return True
+    if not fit.rank == rank > 0:
+        return False
+    # A better space gains no more with lam than without, since shrinking only damps each singular value.
+    least_misfit = max(from_sketch(sketch, rows, rank, 0.0), from_gradient(problem, sketch, rows, misfit))
+    return fit.objective - misfit.cost + least_misfit >= needed
+
+
+def from_sketch(sketch: Factored, rows: int, rank: int, lam: float) -> float:
     """The sketch's own optimum, less a margin. Needs no gap, but many rows unless the residual is of high rank.
 
-    The optimal subspace does not depend on S, so S keeps its cost up to a relative deviation of √(2 / (rows·ρ)),
-    where ρ is the stable rank of the residual. The sketch's optimum can only be lower than that cost.
+    The optimal fit does not depend on S, so S keeps its objective up to a relative deviation of √(2 / (rows·ρ)), where
+    ρ is the effective number of its terms. The sketch's optimum can only be lower than that objective.
     """
-    tail = sketch.tail(rank)
-    if tail == 0:
+    kept = sketch.values[: min(rank, sketch.values.shape[0])]
+    optimum = sketch.tail(rank) + shrinkage.penalty(kept, lam)
+    if optimum == 0:
         return 0.0
-    stable_rank = 1 / float(squared_norms(sketch.values[rank:] ** 2 / tail))
-    return tail / (1 + _MARGIN / math.sqrt(2 * rows * stable_rank)) ** 2
+    # S acts on all of a dropped σ², and on lam·σ of what a kept one adds.
+    spread = float(squared_norms(kept * shrinkage.taken_from(kept, lam) / optimum))
+    if rank < sketch.values.shape[0]:
+        spread += float(squared_norms(sketch.values[rank:] ** 2 / optimum))
+    return optimum / (1 + _MARGIN * math.sqrt(spread / (2 * rows))) ** 2
 
 
-def from_gradient(problem: Problem, sketch: Factored, rows: int, subspace: Subspace, misfit: Misfit) -> float:
+def from_gradient(problem: Problem, sketch: Factored, rows: int, misfit: Misfit) -> float:
     """The true cost, less the most that moving the subspace could gain. Tight when there is a gap.
 
     In a basis of the dropped and the kept space, CᴴC = [[H, Rᴴ], [R, K]]. If K's eigenvalues κ all exceed
     h ≥ ‖H‖₂, the optimum is at least tr H − Σⱼ ‖Rⱼ‖² / (κⱼ − h). The pass that measured the cost gave R, and one
     of H and K.
     """
-    basis, product = subspace.basis, misfit.product
+    subspace, product = misfit.subspace, misfit.product
+    basis = subspace.basis
     gradient = outside(basis, product.normal)
     squares, rotation = eigh_descending(product.gram)
     if subspace.kept:

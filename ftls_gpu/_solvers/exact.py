@@ -7,7 +7,8 @@ from .._linalg import norm
 from .._precision import ROUNDOFF
 from .._problem import Problem
 from . import gram, iterative, qr, svd
-from .fit import Fit, Request, measured_fit, rounded
+from .fit import Fit, Request, measured_fit, regularized, rounded
+from .shrinkage import Shrinkage
 from .solution import Cut, choose_cut
 from .spectrum import Demand, Solver
 from .subspace import Subspace, measure
@@ -32,18 +33,23 @@ def routes(problem: Problem, rank: int) -> list[tuple[str, Demand]]:
     return [(name, demands[name]) for name in order or [leanest]]
 
 
-def solve(problem: Problem, method: str, request: Request) -> Fit:
+def solve(problem: Problem, asked: str, request: Request) -> Fit:
     rank = max(request.rank, 1)
-    plan = routes(problem, rank) if method == "auto" else [(method, _DEMANDS[method](problem, rank))]
+    plan = routes(problem, rank) if asked == "auto" else [(asked, _DEMANDS[asked](problem, rank))]
     for place, (method, demand) in enumerate(plan):
         problem.require(demand.numbers, f"method={method!r}")
         # An iteration may take as long as the method that would replace it, and a little over its own estimate.
         later = [after.seconds for _, after in plan[place + 1 :]]
         patience = max(min(later, default=math.inf), 20 * demand.seconds if problem.k >= _WIDE else 0.0)
-        cut = choose_cut(problem, _solver(problem, method, rank, patience), request.rank, request.nongeneric)
+        solver = _solver(problem, method, rank, patience)
+        cut = choose_cut(problem, solver, request.rank, request.nongeneric, request.scaled_lam(problem))
         if not cut.spectrum.doubt:
             break
     fit = _split_fit(problem, cut, request) if cut.singular else _plain_fit(problem, cut, request)
+    fit = regularized(problem, fit, cut, request)
+    if isinstance(fit.kept, Shrinkage) and fit.kept.rank < fit.rank and not (fit.doubt or fit.truncated):
+        # A solver knows the value just above the cut only roughly, and this one was not above lam after all.
+        return solve(problem, asked, replace(request, rank=fit.kept.rank))
     return replace(fit, method=method)
 
 
@@ -63,7 +69,7 @@ def _plain_fit(problem: Problem, cut: Cut, request: Request) -> Fit:
         turn = 4 * precision.roundoff * (1 + norm(x) if problem.d > 1 else 1)
         if spectrum.tail_error + (turn * spectrum.value(0)) ** 2 <= 0.5 * precision.cost * spectrum.tail:
             return Fit(x, cut.rank, Subspace.of_solution(x), spectrum.tail, spectrum.tail)
-    fit = measured_fit(problem, cut)[0]
+    fit = measured_fit(problem, cut)
     if request.bounded and cut.rank == problem.n:
         return _held_to_bound(problem, fit, request, spectrum.tail + spectrum.tail_error, spectrum.total)
     return fit
@@ -72,11 +78,11 @@ def _plain_fit(problem: Problem, cut: Cut, request: Request) -> Fit:
 def _split_fit(problem: Problem, cut: Cut, request: Request) -> Fit:
     optimum, total = measure(problem, cut.subspace()).cost, cut.spectrum.total
     slack = max(request.eps * optimum + request.additive_slack(problem, total), ROUNDOFF**2 * total)
-    fit = _held_to_bound(problem, measured_fit(problem, cut, slack)[0], request, optimum, total)
+    fit = _held_to_bound(problem, measured_fit(problem, cut, slack), request, optimum, total)
     # A tiny tilt makes X so large that rounding it does the harm. If the bound is out of reach, come nearest.
     while fit.doubt and slack < fit.objective - optimum:
         slack *= 16
-        other = _held_to_bound(problem, measured_fit(problem, cut, slack)[0], request, optimum, total)
+        other = _held_to_bound(problem, measured_fit(problem, cut, slack), request, optimum, total)
         fit = min(fit, other, key=lambda candidate: candidate.objective)
     return fit
 

@@ -1,22 +1,30 @@
 """What is asked of a solve, and what comes out. Costs here are in the units of the passes."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 from .._linalg import Array
 from .._problem import Problem
+from . import shrinkage
+from .shrinkage import Shrinkage
 from .solution import Cut
-from .subspace import Misfit, Subspace, measure
+from .subspace import Misfit, Subspace, measure_all
 
 
 @dataclass(frozen=True)
 class Request:
     rank: int
+    lam: float
     nongeneric: str
     #: The objective may be (1 + eps) times the optimum, plus delta.
     eps: float
     delta: float | None
     #: Whether that bound is the promise, as in `ftls`, or only the limit on Split, as in `tls`.
     bounded: bool
+
+    def scaled_lam(self, problem: Problem) -> float:
+        """The scale is known only after the first pass."""
+        return self.lam * problem.passes.scale
 
     def additive_slack(self, problem: Problem, total: float) -> float:
         return problem.precision.delta * total if self.delta is None else problem.scaled(self.delta)
@@ -27,7 +35,7 @@ class Fit:
     x: Array
     rank: int
     #: Where the corrected rows lie.
-    kept: Subspace
+    kept: Subspace | Shrinkage
     cost: float
     objective: float
     truncated: bool = False
@@ -42,18 +50,38 @@ def rounded(problem: Problem, x: Array) -> Array:
     return problem.xp.astype(problem.xp.astype(x, problem.dtype), x.dtype)
 
 
-def measured_fit(problem: Problem, cut: Cut, slack: float = 0.0) -> tuple[Fit, Misfit]:
-    """The cut's solution, with its cost on all the data. The misfit is that of the kept space.
+def measured_fit(problem: Problem, cut: Cut, slack: float = 0.0) -> Fit:
+    return measured_fits(problem, [(cut, slack)])[0][0]
 
-    ``slack`` is how far the bound lies above the optimum. Split takes only part, as its price is an estimate.
+
+def measured_fits(problem: Problem, cuts: Sequence[tuple[Cut, float]]) -> list[tuple[Fit, Misfit]]:
+    """Each cut's solution, with its cost on all the data, and the misfit of its kept space.
+
+    With a cut comes its slack: how far the bound lies above the optimum. Split takes only part of that, as its price is
+    an estimate.
     """
-    x, kept = cut.solve(slack / 8)
-    x = rounded(problem, x)
-    solutions = Subspace.of_solution(x)
-    misfit = measure(problem, solutions)
-    cost = misfit.cost
-    if cut.rank == problem.n:
-        kept = solutions
-    else:
-        misfit = measure(problem, kept) if cut.rank else misfit._replace(cost=misfit.product.total)
-    return Fit(x, cut.rank, kept, cost, misfit.cost, cut.truncated, cut.singular, cut.spectrum.doubt), misfit
+    solutions, spaces = [], []
+    for cut, slack in cuts:
+        x, kept = cut.solve(slack / 8)
+        solutions.append((cut, rounded(problem, x), kept))
+        spaces += [Subspace.of_solution(solutions[-1][1])] + [kept] * (0 < cut.rank < problem.n)
+
+    misfits, fits = iter(measure_all(problem, spaces)), []
+    for cut, x, kept in solutions:
+        misfit = next(misfits)
+        cost = misfit.cost
+        if cut.rank < problem.n:
+            misfit = next(misfits) if cut.rank else Misfit(misfit.product.total, misfit.product, kept)
+        fit = Fit(x, cut.rank, misfit.subspace, cost, misfit.cost, cut.truncated, cut.singular, cut.spectrum.doubt)
+        fits.append((fit, misfit))
+    return fits
+
+
+def regularized(problem: Problem, fit: Fit, cut: Cut, request: Request) -> Fit:
+    """The fit with the corrected rows and the objective that ``lam`` gives."""
+    lam = request.scaled_lam(problem)
+    if not (lam and fit.rank):
+        return fit
+    assert isinstance(fit.kept, Subspace)
+    shrunk = shrinkage.within(problem, fit.kept, cut.kept_vectors, lam)
+    return replace(fit, kept=shrunk, objective=fit.objective + shrinkage.penalty(shrunk.values, lam))

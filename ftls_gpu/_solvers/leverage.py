@@ -1,7 +1,8 @@
-"""``method="leverage"``: Algorithm 1 of Diao, Song, Woodruff and Yang, up to the rank-n approximation Ĉ.
+"""``method="leverage"``: Algorithms 1 and 3 of Diao, Song, Woodruff and Yang, up to the rank-n approximation Ĉ.
 
-S₁ is a sketch of s₁ rows, D₁ samples d₁ columns, and D₂ samples d₂ rows. The algorithm's last steps, Split and the
-regression for X, need only the row space of Ĉ, and are in `solution.py`.
+Both sketch the rows (S₁), reduce the columns (T), sample rows by their leverage in C T (D), and solve a small problem.
+In Algorithm 1, T is the column sample D₁, and D is called D₂. In Algorithm 3, for ``lam``, T is the column sketch S₂ᵀ,
+and D is called D₁. The last steps, Split and the regression for X, need only Ĉ's row space, and are in `solution.py`.
 """
 
 from typing import NamedTuple
@@ -10,45 +11,54 @@ import numpy as np
 
 from .._linalg import adjoint, count, orthonormal, right_singular
 from .._problem import Problem
-from .._sketch.leverage import sample_columns, sample_rows
+from .._sketch.columns import ColumnMap, ColumnSample, ColumnSketch
+from .._sketch.leverage import sample_rows
 from .._sketch.operators import Sketch, sketch_of
 from .spectrum import FLOOR, Factored
 
 
 class Approximation(NamedTuple):
-    #: Ĉ's singular values and row space, at any rank.
+    #: Ĉ's row space at any rank, and its singular values before ``lam`` lowers them.
     solver: Factored
-    #: d₂
+    #: The rows of D.
     rows: int
 
 
 def approximate(
-    problem: Problem, s1_c: Sketch, s1_svd: Factored, fixed_size: bool, rng: np.random.Generator
+    problem: Problem,
+    s1_c: Sketch,
+    s1_svd: Factored,
+    kind: str,
+    rng: np.random.Generator,
+    *,
+    fixed_size: bool,
+    regularized: bool,
 ) -> Approximation:
-    """``s1_c`` is S₁C, and ``s1_svd`` its SVD. With ``fixed_size``, d₁ and d₂ equal s₁."""
-    xp, s1 = problem.xp, s1_c.rows
-    row_space = s1_svd.vectors
+    """``s1_c`` is S₁C, a sketch of this ``kind``, and ``s1_svd`` its SVD. With ``fixed_size``, every size is s₁."""
+    s1, row_space = s1_c.rows, s1_svd.vectors
 
-    # D₁, when d is large: columns drawn by their leverage in S₁C. Only their span is used, so none is rescaled.
-    d1 = min(s1 if fixed_size else 2 * s1, problem.k)
-    columns = None
-    if d1 < problem.k and problem.d > s1:
-        rank = count(s1_svd.values > FLOOR * float(s1_svd.values[0]))
-        columns = sample_columns(row_space[:, : max(rank, 1)], d1, rng)
+    # T, when d is large; otherwise it is the identity.
+    width = s1 if fixed_size else 2 * s1
+    t: ColumnMap | None = None
+    if width >= problem.k or problem.d <= s1:
+        width = problem.k
+    elif regularized:
+        t = ColumnSketch(problem.k, width, rng)
     else:
-        d1 = problem.k
+        rank = count(s1_svd.values > FLOOR * float(s1_svd.values[0]))
+        t = ColumnSample(row_space[:, : max(rank, 1)], width, rng)
 
-    # D₂: rows drawn by their approximate leverage in C D₁. That takes a sketch taller than C D₁ is wide.
-    d2 = s1 if fixed_size else max(s1, 2 * d1)
-    embedding = s1_c if s1 >= 2 * d1 or d2 >= problem.m else sketch_of(problem, 3 * d1, rng)
-    sketched_columns = embedding.matrix if columns is None else xp.take(embedding.matrix, columns, axis=1)
-    d2_c = sample_rows(problem, sketched_columns, columns, d2, rng)
+    # D. Approximate leverage scores take a sketch that is taller than C T is wide.
+    rows = s1 if fixed_size else max(s1, 2 * width)
+    embedding = s1_c if s1 >= 2 * width or rows >= problem.m else sketch_of(problem, 3 * width, rng, kind)
+    d_c = sample_rows(problem, embedding.matrix, t, rows, rng)
 
-    # Z₂ minimizes ‖D₂C D₁ Z S₁C − D₂C‖ at rank n. With U a basis of the columns of D₂C D₁ and V of the rows of
-    # S₁C, it is (D₂C D₁)⁺ U [Uᴴ D₂C V]ₙ Vᴴ (S₁C)⁺ (Friedland and Torokhti), so Ĉ = C D₁ Z₂ S₁C has the row
-    # space of [Uᴴ D₂C V]ₙ Vᴴ. The pseudo-inverses cancel, and are never formed.
-    core = d2_c.matrix @ row_space
-    if columns is not None:
-        core = adjoint(orthonormal(xp.take(d2_c.matrix, columns, axis=1))) @ core
+    # Z minimizes ‖D C T Z S₁C − D C‖ at rank n. With U a basis of the columns of D C T and V of the rows of S₁C, it
+    # is (D C T)⁺ U [Uᴴ D C V]ₙ Vᴴ (S₁C)⁺ (Friedland and Torokhti), so Ĉ = C T Z S₁C has the row space of
+    # [Uᴴ D C V]ₙ Vᴴ. With ``lam``, Z = Z₂Z₁ is the same but for singular values lowered by lam (Avron, Clarkson and
+    # Woodruff). The pseudo-inverses cancel, and are never formed.
+    core = d_c.matrix @ row_space
+    if t is not None:
+        core = adjoint(orthonormal(t.reduce(d_c.matrix))) @ core
     values, vectors = right_singular(core)
-    return Approximation(Factored(values, row_space @ vectors), d2_c.rows)
+    return Approximation(Factored(values, row_space @ vectors), d_c.rows)

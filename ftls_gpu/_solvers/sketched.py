@@ -1,19 +1,23 @@
-"""The sketched solve: sketch, solve, check the cost against the bound, and grow the sketch if it fails.
+"""The sketched solve: sketch, solve, check the objective against the bound, and grow the sketch if it fails.
 
 ``method="sketch"`` solves on S C itself; ``method="leverage"`` goes on from it with the paper's algorithm.
 """
 
 import math
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._problem import Problem
-from .._sketch.operators import SAFE_NONZEROS, sketch_of
-from . import certificate, exact, leverage
-from .fit import Fit, Request, measured_fit
-from .solution import choose_cut
+from .._sketch import operators
+from . import certificate, exact, leverage, shrinkage
+from .fit import Fit, Request, measured_fits, regularized
+from .shrinkage import Shrinkage
+from .solution import Cut, choose_cut
 from .spectrum import Factored
+from .subspace import Misfit
 
 METHODS = ("auto", "leverage", "sketch")
 
@@ -21,27 +25,55 @@ _GROWTH = 4
 # With fewer rows, two heavy rows share a bucket too often for the check to rest on one nonzero a column.
 _COUNTSKETCH_MIN_ROWS = 2000
 _SMALL_SKETCH_ENTRIES = 2**24
+_RUNS_A_PASS = 16
 
 
-def solve(problem: Problem, method: str, request: Request, sketch_size: int | None, rng: np.random.Generator) -> Fit:
-    named = "sketch" if method == "auto" else method
-    if sketch_size is None:
-        rows, first = _first_size(problem, request), True
-        while _worth_trying(problem, request, rows, first, may_decline=method == "auto"):
-            # A CountSketch is the fastest. If it loses a direction the check fails, and the next try is safer.
-            gamble = first and named == "sketch" and rows >= _COUNTSKETCH_MIN_ROWS
-            fit = _attempt(problem, named, request, rows, 1 if gamble else SAFE_NONZEROS, rng, checked=True)
-            if fit:
-                return fit
-            rows, first = _GROWTH * rows, False
-    elif sketch_size < problem.m:
-        fit = _attempt(problem, named, request, sketch_size, SAFE_NONZEROS, rng, checked=False)
-        assert fit is not None
-        return fit
+@dataclass(frozen=True)
+class Plan:
+    """The options of `ftls` that say how to sketch."""
+
+    method: str
+    sketch: str
+    #: The rows of each sketch; None to find a number that keeps the bound.
+    size: int | None
+    repeats: int
+
+
+class _Run(NamedTuple):
+    fit: Fit
+    #: Of the kept space.
+    misfit: Misfit
+    #: The SVD of the run's first sketch.
+    sketch: Factored
+
+
+def solve(problem: Problem, plan: Plan, request: Request, rng: np.random.Generator) -> Fit:
+    for rows, kind in _tries(problem, plan, request):
+        (run,) = _runs(problem, plan, request, rows, kind, 1, rng)
+        if plan.size is not None or certificate.holds(problem, request, rows, *run):
+            return _boosted(run.fit, problem, plan, request, rows, kind, rng)
 
     # With every row in the sketch, either method is the exact solve.
     fit = exact.solve(problem, "auto", request)
-    return fit if method == "auto" else replace(fit, method=method, sketch_size=problem.m)
+    return fit if plan.method == "auto" else replace(fit, method=plan.method, sketch_size=problem.m)
+
+
+def _tries(problem: Problem, plan: Plan, request: Request) -> Iterator[tuple[int, str]]:
+    """The rows and the kind of each sketch that is worth trying, in order."""
+    safe = "sparse_sign" if plan.sketch == "auto" else plan.sketch
+    if plan.size is not None:
+        if plan.size < problem.m:
+            yield plan.size, safe
+        return
+    rows = _first_size(problem, request)
+    # A CountSketch is the fastest. If it loses a direction the check fails, and the next try is safer.
+    gamble = plan.sketch == "auto" and plan.method != "leverage" and rows >= _COUNTSKETCH_MIN_ROWS
+    kind = "countsketch" if gamble else safe
+    while 2 * rows <= problem.m and (plan.method != "auto" or _beats_exact(problem, plan, request, rows, kind)):
+        yield rows, kind
+        rows, kind = _GROWTH * rows, safe
+        if rows * problem.k > max(_SMALL_SKETCH_ENTRIES, problem.entries // 8):
+            return
 
 
 def _first_size(problem: Problem, request: Request) -> int:
@@ -50,46 +82,56 @@ def _first_size(problem: Problem, request: Request) -> int:
     return max(math.ceil(needed), min(_COUNTSKETCH_MIN_ROWS, problem.m // 100, 2**18 // problem.k))
 
 
-def _worth_trying(problem: Problem, request: Request, rows: int, first: bool, may_decline: bool) -> bool:
-    if 2 * rows > problem.m:
-        return False
-    if not first and rows * problem.k > max(_SMALL_SKETCH_ENTRIES, problem.entries // 8):
-        return False
-    if not may_decline:
-        return True
+def _beats_exact(problem: Problem, plan: Plan, request: Request, rows: int, kind: str) -> bool:
     estimates = problem.passes.estimates()
-    nonzeros = 1 if first and rows >= _COUNTSKETCH_MIN_ROWS else SAFE_NONZEROS
     check = estimates.product(min(problem.n, problem.d))
-    seconds = 2e-3 + estimates.sketch(nonzeros) + estimates.svd(rows, problem.k) + check
-    return seconds < exact.routes(problem, max(request.rank, 1))[0][1].seconds and problem.fits(4 * rows * problem.k)
+    run = 2e-3 + operators.seconds(problem, rows, kind) + estimates.svd(rows, problem.k) + check
+    if request.lam:
+        run += shrinkage.seconds(problem, request.rank)
+    exact_seconds = exact.routes(problem, max(request.rank, 1))[0][1].seconds
+    return run < exact_seconds / plan.repeats and problem.fits(4 * rows * problem.k)
 
 
-def _attempt(
-    problem: Problem,
-    method: str,
-    request: Request,
-    rows: int,
-    nonzeros: int,
-    rng: np.random.Generator,
-    checked: bool,
-) -> Fit | None:
-    """A fit from sketches of this many rows, or None if it is ``checked`` and may miss the bound."""
-    sketch = sketch_of(problem, rows, rng, nonzeros)
-    solver = factored = Factored.of(sketch.matrix)
-    last_rows = rows
-    if method == "leverage":
-        solver, last_rows = leverage.approximate(problem, sketch, factored, not checked, rng)
-    cut = choose_cut(problem, solver, request.rank, request.nongeneric)
-    slack = request.eps * factored.tail(cut.rank) + request.additive_slack(problem, factored.tail(0))
-    fit, misfit = measured_fit(problem, cut, slack)
+def _boosted(
+    best: Fit, problem: Problem, plan: Plan, request: Request, rows: int, kind: str, rng: np.random.Generator
+) -> Fit:
+    """The best of the first run and the repeats. What beats a fit within the bound needs no check of its own."""
+    together = max(min(_RUNS_A_PASS, _SMALL_SKETCH_ENTRIES // (4 * rows * problem.k)), 1)
+    for done in range(1, plan.repeats, together):
+        runs = _runs(problem, plan, request, rows, kind, min(together, plan.repeats - done), rng)
+        best = min(best, *(run.fit for run in runs), key=lambda fit: fit.objective)
+    return best
 
-    if checked:
-        # A rank that the sketch lost by chance must not lower the bar; only a truncation does.
-        rank = cut.rank if cut.truncated else request.rank
-        needed = (fit.objective - request.additive_slack(problem, misfit.product.total)) / (1 + request.eps)
-        proven = certificate.from_sketch(factored, rows, rank)
-        if proven < needed and cut.rank == rank > 0:
-            proven = certificate.from_gradient(problem, factored, rows, fit.kept, misfit)
-        if proven < needed:
-            return None
-    return replace(fit, method=method, sketch_size=last_rows)
+
+def _runs(
+    problem: Problem, plan: Plan, request: Request, rows: int, kind: str, count: int, rng: np.random.Generator
+) -> list[_Run]:
+    """Independent runs, which share the pass that sketches and the pass that measures."""
+    sketches = operators.sketches_of(problem, rows, rng, kind, count)
+    svds = [Factored.of(sketch.matrix) for sketch in sketches]
+    method, lam = "sketch" if plan.method == "auto" else plan.method, request.scaled_lam(problem)
+    cuts, last_rows = [], rows
+    for sketch, svd in zip(sketches, svds, strict=True):
+        solver = svd
+        if method == "leverage":
+            solver, last_rows = leverage.approximate(
+                problem, sketch, svd, kind, rng, fixed_size=plan.size is not None, regularized=request.lam > 0
+            )
+        cut = choose_cut(problem, solver, request.rank, request.nongeneric, lam)
+        cuts.append((cut, request.eps * svd.tail(cut.rank) + request.additive_slack(problem, svd.tail(0))))
+
+    runs = []
+    for (cut, slack), measured, svd in zip(cuts, measured_fits(problem, cuts), svds, strict=True):
+        fit, misfit = _shrunk(problem, request, cut, slack, *measured)
+        runs.append(_Run(replace(fit, method=method, sketch_size=last_rows), misfit, svd))
+    return runs
+
+
+def _shrunk(problem: Problem, request: Request, cut: Cut, slack: float, fit: Fit, misfit: Misfit) -> tuple[Fit, Misfit]:
+    """The fit with ``lam`` applied, and without the directions that only the sketch put above it."""
+    fit = regularized(problem, fit, cut, request)
+    if not isinstance(fit.kept, Shrinkage) or fit.kept.rank == fit.rank:
+        return fit, misfit
+    lower = choose_cut(problem, Factored(fit.kept.values, fit.kept.vectors), fit.kept.rank, request.nongeneric, 0.0)
+    ((fit, misfit),) = measured_fits(problem, [(lower, slack)])
+    return regularized(problem, replace(fit, truncated=cut.truncated or lower.truncated), lower, request), misfit

@@ -61,11 +61,11 @@ class Cut:
         self._vectors = spectrum.vectors
         if self.tie and not self.tie.at_zero:
             self._vectors = least_norm_order(self._vectors, self.tie, problem.n)
-        self._kept = self._vectors[:, :rank]
+        self.kept_vectors = self._vectors[:, :rank]
         if spectrum.complete and problem.d < rank:
             self._factors = _Factors.of_dropped(self._vectors[:, rank:], problem.n)
         else:
-            self._factors = _Factors.of_kept(self._kept, problem.n)
+            self._factors = _Factors.of_kept(self.kept_vectors, problem.n)
         self._zeros = self._count_zero_cosines()
 
     @property
@@ -75,7 +75,7 @@ class Cut:
     def subspace(self) -> Subspace:
         """The kept directions as found, before any Split."""
         kept = not self.spectrum.complete or 2 * self.rank <= self.problem.k
-        basis = self._kept if kept else self._vectors[:, self.rank :]
+        basis = self.kept_vectors if kept else self._vectors[:, self.rank :]
         return Subspace(self.problem.xp.asarray(basis, copy=True), kept)
 
     def solve(self, allowance: float) -> tuple[Array, Subspace]:
@@ -92,7 +92,7 @@ class Cut:
         and spending the whole allowance, keeps X as small as it can be, and so safest from rounding.
         """
         xp, n, spectrum = self.problem.xp, self.problem.n, self.spectrum
-        left, _, right = xp.linalg.svd(self._kept[:n, :], full_matrices=False)
+        left, _, right = xp.linalg.svd(self.kept_vectors[:n, :], full_matrices=False)
         null_vectors, lost = left[:, self.rank - self._zeros :], adjoint(right)[:, self.rank - self._zeros :]
         allowance = min(max(allowance, ROUNDOFF**2 * spectrum.total), spectrum.total)
         # The price of tilting each vector: its energy, and a surcharge that keeps every tilt small.
@@ -100,7 +100,9 @@ class Cut:
         # The cheapest tilts that raise all the zero cosines equally.
         effort = adjoint(xp.linalg.pinv(lost / prices, rtol=0.0))
         tilts = effort / prices * (math.sqrt(allowance) / norm(effort))
-        return orthonormal(xp.concat([self._kept[:n, :] + null_vectors @ adjoint(tilts), self._kept[n:, :]]))
+        return orthonormal(
+            xp.concat([self.kept_vectors[:n, :] + null_vectors @ adjoint(tilts), self.kept_vectors[n:, :]])
+        )
 
     def _count_zero_cosines(self) -> int:
         """How many cosines rounding cannot tell from zero."""
@@ -110,12 +112,12 @@ class Cut:
         if first == cosines.shape[0]:
             return 0
         # Each suspect, as a combination of the kept singular vectors.
-        shares = xp.abs(responses[first:, :] @ self._kept[problem.n :, :]).T
+        shares = xp.abs(responses[first:, :] @ self.kept_vectors[problem.n :, :]).T
         values, below = spectrum.values[: self.rank, None], spectrum.value(self.rank)
         roundoff = 2 * problem.precision.roundoff
         from_data = (
             values * data_rounding(spectrum, directions[:, first:], roundoff)[None, :]
-            + below * data_rounding(spectrum, self._kept, roundoff)[:, None]
+            + below * data_rounding(spectrum, self.kept_vectors, roundoff)[:, None]
         ) / nonzero_or_one(values + below)
         # First-order perturbation theory: a singular vector leaks into its neighbours by the error over the gap.
         noise = xp.sqrt(squared_norms(shares * (spectrum.error + from_data) / self._gaps()[:, None], axis=0))
@@ -133,10 +135,10 @@ class Cut:
         return self.problem.xp.concat([gaps[: tie.start], like(np.full(self.rank - tie.start, min(up, down)), gaps)])
 
 
-def choose_cut(problem: Problem, solver: Solver, rank: int, nongeneric: str) -> Cut:
-    """The cut at ``rank``, or lower if C has a lower rank or ``nongeneric`` says to truncate."""
+def choose_cut(problem: Problem, solver: Solver, rank: int, nongeneric: str, lam: float) -> Cut:
+    """The cut at ``rank``; or lower, if C has a lower rank, or ``lam`` or a truncation removes directions."""
     sharp = truncated = False
-    spectrum = solver.resolve(max(rank, 1), sharp)
+    rank, spectrum = _above(lam, solver, rank) if lam else (rank, solver.resolve(max(rank, 1), sharp))
     while True:
         cut = Cut(problem, spectrum, rank, truncated)
         if not (cut.tie or cut.singular):
@@ -152,3 +154,17 @@ def choose_cut(problem: Problem, solver: Solver, rank: int, nongeneric: str) -> 
             return cut
         if rank and not spectrum.doubt:
             spectrum = solver.resolve(rank, sharp)
+
+
+def _above(lam: float, solver: Solver, rank: int) -> tuple[int, Spectrum]:
+    """How many of the first ``rank`` singular values exceed ``lam``. Far from its cut, a spectrum is only a guess."""
+    low, high = 0, rank
+    while True:
+        spectrum = solver.resolve(max(rank, 1), sharp=False)
+        if rank and spectrum.value(rank - 1) <= lam:
+            high = rank - 1
+        elif rank < high and spectrum.value(rank) > lam:
+            low = rank + 1
+        else:
+            return rank, spectrum
+        rank = min(max(count(spectrum.values > lam), low), high)

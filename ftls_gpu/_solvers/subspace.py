@@ -1,5 +1,6 @@
 """A subspace for the rows of C to lie in, and how far from it they are."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,6 +8,9 @@ from .._backends.passes import Product
 from .._linalg import Array, adjoint, diagonal, identity, namespace, orthonormal
 from .._problem import Problem
 from .ritz import SUM_ERROR
+
+# Past this width a product is limited by arithmetic, and sharing its read saves nothing.
+_SHARED_COLUMNS = 32
 
 
 @dataclass(frozen=True)
@@ -36,14 +40,32 @@ class Misfit(NamedTuple):
     #: The sum of the squared distances of the rows from the subspace.
     cost: float
     product: Product
+    subspace: Subspace
 
 
 def measure(problem: Problem, subspace: Subspace) -> Misfit:
-    product = problem.product(subspace.basis)
+    return measure_all(problem, [subspace])[0]
+
+
+def measure_all(problem: Problem, subspaces: Sequence[Subspace]) -> list[Misfit]:
+    """Narrow bases go side by side, and share a pass."""
+    together = max(_SHARED_COLUMNS // max(subspace.basis.shape[1] for subspace in subspaces), 1)
+    misfits = []
+    for first in range(0, len(subspaces), together):
+        group, left = subspaces[first : first + together], 0
+        normal, gram, total = problem.product(problem.xp.concat([subspace.basis for subspace in group], axis=1))
+        for subspace in group:
+            own = slice(left, left + subspace.basis.shape[1])
+            misfits.append(_misfit(problem, subspace, Product(normal[:, own], gram[own, own], total)))
+            left = own.stop
+    return misfits
+
+
+def _misfit(problem: Problem, subspace: Subspace, product: Product) -> Misfit:
     along = float(problem.xp.sum(diagonal(product.gram)))
     if not subspace.kept:
-        return Misfit(along, product)
+        return Misfit(along, product, subspace)
     cost = product.total - along
     if SUM_ERROR * product.total > 0.5 * problem.precision.cost * cost:
         cost = problem.passes.residual(subspace.basis)
-    return Misfit(cost, product)
+    return Misfit(cost, product, subspace)

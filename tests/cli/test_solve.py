@@ -96,6 +96,7 @@ def test_the_summary_has_the_names_as_they_are(ftls, table):
 def test_solver_flags(ftls, table):
     assert ftls.solve(table, "--method", "svd")["method"] == "svd"
     assert_allclose(ftls.solve(table, "--rank", 2)["x"], ORACLE.x(2)[:, 0])
+    assert_allclose(ftls.solve(table, "--lam", ORACLE.values[1:3].mean())["x"], ORACLE.x(2)[:, 0])
     sketched = ftls.solve(table, "--eps", 0.2, "--method", "leverage", "--seed", 4)
     assert_allclose(sketched["x"], ft.ftls(A, b, eps=0.2, method="leverage", rng=4).x)
 

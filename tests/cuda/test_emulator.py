@@ -8,7 +8,7 @@ import scipy.sparse
 
 import ftls_gpu as ft
 from ftls_gpu._backends.cuda import kernel_files
-from ftls_gpu._backends.hashing import SparseSign
+from ftls_gpu._backends.hashing import Gaussian, SparseSign
 from ftls_gpu._problem import Problem
 from tests.cuda.emulator import KernelFault
 from tests.cuda.instances import INSTANCES
@@ -34,6 +34,7 @@ CALLS = {
     "countsketch": lambda passes, V: passes.sketch(SparseSign(16, 2, 0)),
     "fused_product": lambda passes, V: passes.product(V),
     "gather_rows": lambda passes, V: passes.joined(),
+    "gaussian": lambda passes, V: passes.sketch(Gaussian(5, 0)),
     "gram": lambda passes, V: passes.gram(),
     "row_norms": lambda passes, V: passes.row_norms(V),
     "sample_rows": lambda passes, V: passes.top_rows(V, 100, 0),
@@ -84,6 +85,7 @@ def test_each_addition_that_is_not_atomic(run_with, file, span):
         ("countsketch", "e < height * bands", "e <= height * bands"),
         ("fused_product", "row >= rows", "row > rows"),
         ("gather_rows", "i < count", "i <= count"),
+        ("gaussian", "p < end", "p <= end"),
         ("gram", "i < k && j < k", "i <= k && j < k"),
         ("row_norms", "if (int(threadIdx.x) < height)", "if (int(threadIdx.x) <= height)"),
         ("sample_rows", "row < rows", "row <= rows"),

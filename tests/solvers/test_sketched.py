@@ -73,12 +73,15 @@ def test_a_countsketch_that_loses_a_direction_is_caught():
     assert len({fit.sketch_size for fit in fits}) > 1
 
 
-def test_columns_are_sampled_when_d_is_large(backend, monkeypatch):
-    samples, sample_columns = [], leverage.sample_columns
-    monkeypatch.setattr(leverage, "sample_columns", lambda *a: samples.append(sample_columns(*a)) or samples[-1])
+@pytest.mark.parametrize(("lam", "expected"), [(0, "ColumnSample"), (1, "ColumnSketch")])
+def test_columns_are_reduced_when_d_is_large(backend, monkeypatch, lam, expected):
+    maps, sample_rows = [], leverage.sample_rows
+    monkeypatch.setattr(
+        leverage, "sample_rows", lambda *arguments: maps.append(arguments[2]) or sample_rows(*arguments)
+    )
     A, B = problems.planted(1500, 2, 700)
-    fit = backend.ftls(A, B, eps=0.3, method="leverage", rng=0)
-    assert 0 < samples[-1].shape[0] < 350
+    fit = backend.ftls(A, B, eps=0.3, method="leverage", lam=lam, rng=0)
+    assert type(maps[-1]).__name__ == expected
     assert fit.sketch_size < 750
     assert Oracle(A, B).within_bound(fit, 0.3)
 
@@ -190,3 +193,12 @@ def test_sparse_data_is_never_densified(sketched_method):
     C = scipy.sparse.hstack([A, B], format="csr")
     top = scipy.sparse.linalg.svds(C, n, return_singular_vectors=False, rng=0)
     assert 1 <= fit.cost / (np.sum(C.data**2) - np.sum(top**2)) <= 1.5
+
+
+@pytest.mark.filterwarnings("ignore::ftls_gpu.NongenericWarning")
+@pytest.mark.parametrize("k", [5, 20, 50])
+@pytest.mark.parametrize("density", [0.1, 0.3, 0.6, 0.9])
+def test_the_papers_sparse_family_beats_least_squares(k, density):
+    A, b = problems.paper_toy(20 * k, 2 * k)
+    size = round(density * 20 * k)
+    assert max(ft.ftls(A, b, method="leverage", sketch_size=size, rng=seed).cost for seed in range(10)) < 8.99

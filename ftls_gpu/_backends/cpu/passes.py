@@ -11,7 +11,7 @@ import numpy as np
 from ..._linalg import Array, triangular_factor
 from .. import selection
 from ..generic import GenericPasses, summation_error
-from ..hashing import SparseSign
+from ..hashing import Gaussian, Operator
 from ..matrices import Matrix
 from ..passes import Candidates, Estimates, Product
 from . import householder, loops
@@ -38,7 +38,9 @@ class CpuPasses(GenericPasses):
         self._sources = [Source(matrix) for matrix in (*matrices, np.empty((self.m, 0)))[:2]]
         self._threads = thread_limit()
 
-    def sketch(self, operator: SparseSign) -> Array:
+    def sketch(self, operator: Operator) -> Array:
+        if isinstance(operator, Gaussian):
+            return super().sketch(operator)
         seed, edges = np.uint64(operator.seed), operator.band_edges
 
         def task(part: range) -> Array:

@@ -8,7 +8,7 @@ import cupy
 import numpy as np
 
 from ..._linalg import Array, adjoint, squared_norms
-from ..hashing import SparseSign
+from ..hashing import Operator
 from ..passes import Candidates, Estimates, Product
 from . import qr
 from .passes import CudaPasses
@@ -32,7 +32,7 @@ class ComplexPasses:
     def scale(self, scale: float) -> None:
         self._real.scale = scale
 
-    def sketch(self, operator: SparseSign) -> Array:
+    def sketch(self, operator: Operator) -> Array:
         return self._times_e(self._real.sketch(operator))
 
     def gram(self) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._linalg import Array, squared_norms
 from ..generic import summation_error
-from ..hashing import SparseSign
+from ..hashing import Gaussian, Operator
 from ..matrices import Matrix
 from ..passes import Candidates, Estimates, Product
 from . import dense, devices, qr, sketching, sparse
@@ -32,7 +32,9 @@ class CudaPasses:
         self.sparse = self.entries < 0.15 * self.m * self.k
         self._panel_rows = max(_PANEL_ENTRIES // self.k, 1)
 
-    def sketch(self, operator: SparseSign) -> Array:
+    def sketch(self, operator: Operator) -> Array:
+        if isinstance(operator, Gaussian):
+            return operator.magnitude * self._gaussian_sketch(operator)
         edges = cupy.asarray(operator.band_edges)
         copies = cupy.zeros((copies_for(operator.rows * self.k, self.entries), operator.rows, self.k))
         for rows in self._slabs():
@@ -120,6 +122,7 @@ class CudaPasses:
             product_column=entries * (atomic if self.sparse else 4 * flop),
             # cuSOLVER runs far below the speed of a product.
             flop=5 * flop,
+            normal=100 * flop,
         )
 
     def gram_error(self) -> float:
@@ -139,6 +142,19 @@ class CudaPasses:
         """Consecutive rows of C: joined, dense, scaled and in float64."""
         for start, stop in self._ranges(max(self._panel_rows, min_rows)):
             yield self.take_rows(cupy.arange(start, stop, dtype=np.int64), cupy.ones(stop - start))
+
+    def _gaussian_sketch(self, operator: Gaussian) -> Array:
+        out, left = cupy.zeros((self.k, operator.rows)), 0
+        for source in self.sources:
+            part = out[left : left + source.columns]
+            if source.sparse:
+                sketching.add_sparse_gaussian(source.matrix, self.m, self.scale, operator, part)
+            else:
+                for start, stop in self._ranges(max(_PANEL_ENTRIES // max(operator.rows, source.columns), 1)):
+                    panel = self.scale * source.slab(start, stop).values.astype(np.float64, copy=False)
+                    part += panel.T @ sketching.normals(operator, start, stop)
+            left += source.columns
+        return out.T
 
     def _ranges(self, step: int) -> Iterator[tuple[int, int]]:
         return ((start, min(start + step, self.m)) for start in range(0, self.m, step))

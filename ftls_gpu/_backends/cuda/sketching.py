@@ -1,13 +1,14 @@
-"""Launching ``countsketch.cu``, ``sample_rows.cu`` and ``gather_rows.cu``."""
+"""Launching ``countsketch.cu``, ``gaussian.cu``, ``sample_rows.cu`` and ``gather_rows.cu``."""
 
 import cupy
 import numpy as np
 
 from ..._linalg import Array
 from .. import selection
+from ..hashing import Gaussian
 from ..passes import Candidates
-from .launch import THREADS, ceil_divide, grid, lanes_for, launch, struct
-from .sources import Dense, Rows, Slab
+from .launch import THREADS, WARP, ceil_divide, grid, lanes_for, launch, struct
+from .sources import Csr, Dense, Rows, Slab
 
 _TILE_ENTRIES, _TILE_COLUMNS = 2048, 64
 _BINS = 2**15
@@ -39,6 +40,20 @@ def add_sketch(rows: Rows, seed: int, edges: Array, copies: Array) -> None:
             lanes = lanes_for(rows.length)
             name = f"sparse_countsketch<{slab.parameters}>"
             launch("countsketch", name, grid(rows.size, THREADS // lanes), *arguments, np.int32(lanes))
+
+
+def normals(operator: Gaussian, start: int, stop: int) -> Array:
+    """As `Gaussian.columns`, with variance 1."""
+    out = cupy.empty((stop - start, operator.rows))
+    arguments = (np.uint64(operator.seed), start, stop - start, operator.rows, out)
+    launch("gaussian", "fill_normals", grid(stop - start, THREADS // WARP), *arguments)
+    return out
+
+
+def add_sparse_gaussian(matrix: Csr, rows: int, scale: float, operator: Gaussian, out: Array) -> None:
+    """Add the transpose of S·matrix, with variance 1, to the contiguous ``out``."""
+    arguments = (matrix.argument(), rows, scale, np.uint64(operator.seed), operator.rows, out)
+    launch("gaussian", f"sparse_gaussian<{matrix.parameters}>", grid(rows, THREADS // WARP), *arguments)
 
 
 def best_rows(scores: Array, count: int, seed: int) -> Candidates:

@@ -13,7 +13,7 @@ unsigned long long add_integer(unsigned long long* address, unsigned long long v
 }
 
 #ifndef RUNTIME
-extern "C" double sqrt(double), hypot(double, double), copysign(double, double);
+extern "C" double sqrt(double), log(double), cos(double), hypot(double, double), copysign(double, double);
 
 #define __global__
 #define __device__ inline
@@ -29,6 +29,7 @@ extern "C" double sqrt(double), hypot(double, double), copysign(double, double);
 inline double atomicAdd(double* address, double value) { return add_double(address, value); }
 inline auto atomicAdd(unsigned long long* address, unsigned long long value) { return add_integer(address, value); }
 inline long long __double_as_longlong(double value) { return __builtin_bit_cast(long long, value); }
+inline double cospi(double turns) { return cos(3.141592653589793 * turns); }
 inline long long llabs(long long value) { return value < 0 ? -value : value; }
 template <typename T> T __ldg(const T* address) { return *address; }
 template <typename T> T min(T a, T b) { return b < a ? b : a; }

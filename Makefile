@@ -4,7 +4,7 @@ VENV ?= .venv
 CUDA ?= 12
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-gpu lint bench
+.PHONY: demo test test-gpu lint bench notebooks
 
 demo: $(VENV)/.has-demo
 	$(BIN)/ftls demo
@@ -25,6 +25,10 @@ lint: $(VENV)/.has-dev
 
 bench: $(VENV)/.has-demo
 	$(BIN)/python -m ftls_gpu._bench $(ARGS)
+
+# Reruns them in place, at full size. FTLS_DATA is the folder with the UCI files.
+notebooks: $(VENV)/.has-notebooks
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -61,6 +61,10 @@ def from_dlpack(array):
     return array.__dlpack__(stream=1)
 
 
+def is_available():
+    return _machine.devices > 0
+
+
 def get_default_memory_pool():
     return cuda.MemoryPool()
 

@@ -50,5 +50,5 @@ def pinv(a, rcond=1e-15):
     return _cusolver("pinv", a, rcond=rcond)
 
 
-def lstsq(a, b):
-    raise NotImplementedError("the stand-in has this name only so that array-api-compat imports")
+def lstsq(a, b, rcond=None):
+    return _array.on_device(np.linalg.lstsq)(a, b, rcond)

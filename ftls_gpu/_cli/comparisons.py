@@ -35,7 +35,8 @@ def every() -> Iterator[Comparison]:
             yield Comparison(f"{title}: tls, {method}", partial(_fit, tls, method=method), (A, B))
         for method in ("sketch", "leverage"):
             yield Comparison(f"{title}: ftls, {method}", partial(_fit, ftls, method=method, eps=0.5, rng=0), (A, B))
-        boosted = partial(_fit, ftls, method="leverage", sketch="gaussian", sketch_size=160, repeats=2, lam=0.1, rng=0)
+        size = A.shape[1] + 50
+        boosted = partial(_fit, ftls, method="leverage", sketch="gaussian", sketch_size=size, repeats=2, lam=0.1, rng=0)
         yield Comparison(f"{title}: ftls, gaussian, repeats, lam", boosted, (A[:5000], B[:5000]))
         yield Comparison(f"{title}: predict, corrected", _use_fit, (A, B))
         yield Comparison(f"{title}: countsketch", lambda M: [countsketch(M, 97, rng=0)], (A,))

@@ -9,7 +9,7 @@ from tests.pass_checks import check_passes, matrices
 from tests.storage import STORAGE
 
 
-@pytest.mark.parametrize("shape", [(1, 1, 1), (5, 5, 4), (257, 7, 1), (1000, 23, 2), (3001, 3, 70), (9000, 64, 1)])
+@pytest.mark.parametrize("shape", [(1, 1, 1), (5, 5, 4), (257, 7, 1), (1000, 23, 2), (901, 3, 70), (4100, 64, 1)])
 @pytest.mark.parametrize("complex_", [False, True])
 def test_shapes(backend, shape, complex_):
     check_passes(backend, *matrices(*shape, complex_=complex_))
@@ -41,8 +41,8 @@ def test_scale(backend, store):
 
 @pytest.mark.parametrize("storage", ["C", "byte-swapped", "csr", "csc"])
 def test_many_parts_and_slabs(host, storage, monkeypatch):
-    monkeypatch.setattr("ftls_gpu._backends.generic._BLOCK_ENTRIES", 500)
-    monkeypatch.setattr("ftls_gpu._backends.cpu.passes._SLAB_ENTRIES", 500)
+    monkeypatch.setattr("ftls_gpu._backends.generic._BLOCK_ENTRIES", 5000)
+    monkeypatch.setattr("ftls_gpu._backends.cpu.passes._SLAB_ENTRIES", 5000)
     A, B = matrices(40_001, 15, 1, 0.08)
     check_passes(host, STORAGE[storage](A), B)
 

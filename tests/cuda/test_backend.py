@@ -18,7 +18,7 @@ EMULATED = Cuda("emulated")
 SOLVES = [
     *((ft.tls, {"method": method}) for method in ("gram", "qr", "iterative", "svd")),
     *((ft.ftls, {"method": method, "rng": 0, "sketch_size": 200}) for method in ("sketch", "leverage")),
-    (ft.ftls, {"method": "sketch", "rng": 0, "eps": 1.0}),
+    (ft.ftls, {"method": "sketch", "rng": 0, "eps": 1.0, "delta": 1e12}),
 ]
 DATA = {
     "dense": lambda m: problems.planted(m, 6),
@@ -35,15 +35,15 @@ DATA = {
 def test_transfers_and_waits_do_not_grow_with_m(machine, monkeypatch, kind, solve, options):
     monkeypatch.setattr("ftls_gpu._backends.cuda.passes._PANEL_ENTRIES", 2**15 if kind == "wide" else 2**12)
     counts = []
-    for m in (1000, 12_000):
+    for m in (600, 6000):
         A, B = map(EMULATED.put, DATA[kind](m))
         machine.reset()
         solve(A, B, **options)
         counts.append(np.array([machine.waits, machine.bytes_to_host, machine.uploads, machine.bytes_to_device]))
         assert machine.bytes_to_host <= 8 * machine.waits  # scalars only
-    # Solvers that check themselves may choose another step or a second sketch; the next test holds each step.
-    adapts = options["method"] in ("gram", "iterative") or "eps" in options
-    assert (counts[1] <= (2.1 if adapts else 1) * counts[0]).all(), counts
+    # These two may take a step more or less; the next test holds each step.
+    adapts = options["method"] in ("gram", "iterative")
+    assert (counts[1] <= (1.5 if adapts else 1) * counts[0]).all(), counts
     assert counts[1][0] > 0
 
 

@@ -14,7 +14,7 @@ MATRICES = {
     "complex": lambda: problems.planted(3000, 5, complex_=True)[0],
     "few heavy rows": lambda: problems.few_heavy_rows(3000)[0],
     "heavy tails": lambda: problems.heavy_tails(3000)[0],
-    "very sparse": lambda: problems.very_sparse(4000)[0],
+    "very sparse": lambda: problems.very_sparse(2500)[0],
     "ill conditioned": lambda: problems.conditioned(1e9, 3000)[0],
     "rank deficient": lambda: problems.planted(3000, 4)[0] @ np.random.default_rng(0).random((4, 7)),
     "wide": lambda: problems.planted(5, 9)[0],

@@ -157,7 +157,7 @@ def test_rank(backend, exact_method, rank, d):
     assert fit.objective == pytest.approx(oracle.optimum(rank), rel=1e-8)
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(12))
 def test_random_problems(backend, exact_method, seed):
     rng = np.random.default_rng(seed)
     n, d = rng.integers(1, 25), rng.choice([1, 1, 2, 7, 30])

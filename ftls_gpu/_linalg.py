@@ -132,6 +132,11 @@ def at_least(values: Array, floor: float) -> Array:
     return xp.maximum(values, xp.full_like(values, floor))
 
 
+def at_most(values: Array, ceiling: float) -> Array:
+    xp = namespace(values)
+    return xp.minimum(values, xp.full_like(values, ceiling))
+
+
 def nonzero_or_one(values: Array) -> Array:
     """A safe divisor."""
     xp = namespace(values)

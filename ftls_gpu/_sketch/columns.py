@@ -6,7 +6,7 @@ import numpy as np
 
 from .._backends import passes_for, selection
 from .._backends.hashing import SparseSign
-from .._linalg import Array, like, namespace, squared_norms
+from .._linalg import Array, at_most, like, namespace, squared_norms
 from .operators import SAFE_NONZEROS, draw_seed
 
 
@@ -35,7 +35,7 @@ class ColumnSample:
     def expand(self, weights: Array) -> Array:
         xp, indices = self.xp, self.indices
         everywhere = like(np.arange(self.k), indices)
-        nearest = xp.minimum(xp.searchsorted(indices, everywhere), xp.full_like(everywhere, indices.shape[0] - 1))
+        nearest = at_most(xp.searchsorted(indices, everywhere), indices.shape[0] - 1)
         chosen = xp.astype(xp.take(indices, nearest) == everywhere, weights.dtype)
         return xp.take(weights, nearest, axis=0) * chosen[:, None]
 

@@ -7,7 +7,7 @@ are nearly the leverage scores.
 import numpy as np
 
 from .._backends import passes_for
-from .._linalg import Array, adjoint, at_least, count, nonzero_or_one, right_singular, squared_norms
+from .._linalg import Array, adjoint, at_least, at_most, count, nonzero_or_one, right_singular, squared_norms
 from .._precision import ROUNDOFF
 from .._problem import Problem
 from .columns import ColumnMap
@@ -29,7 +29,7 @@ def scores(problem: Problem, exact: bool, rng: np.random.Generator) -> Array:
     found = problem.passes.row_norms(weights)
     if sketch.rows < problem.m:
         found = found * (rank / (float(problem.xp.sum(found)) or 1.0))
-    return -at_least(-found, -1.0)
+    return at_most(found, 1.0)
 
 
 def sample_rows(

@@ -2,7 +2,7 @@
 
 import math
 
-from .._linalg import Array, adjoint, complement, eigh_descending, outside, right_singular, squared_norms
+from .._linalg import Array, adjoint, at_most, complement, eigh_descending, outside, right_singular, squared_norms
 from .._problem import Problem
 from . import shrinkage
 from .fit import Fit, Request
@@ -39,7 +39,7 @@ def from_sketch(sketch: Factored, rows: int, rank: int, lam: float) -> float:
     if optimum == 0:
         return 0.0
     # S acts on all of a dropped σ², and on lam·σ of what a kept one adds.
-    spread = float(squared_norms(kept * shrinkage.taken_from(kept, lam) / optimum))
+    spread = float(squared_norms(kept * at_most(kept, lam) / optimum))
     if rank < sketch.values.shape[0]:
         spread += float(squared_norms(sketch.values[rank:] ** 2 / optimum))
     return optimum / (1 + _MARGIN * math.sqrt(spread / (2 * rows))) ** 2

@@ -6,6 +6,7 @@ from .._backends.passes import Product
 from .._linalg import (
     Array,
     adjoint,
+    at_least,
     diagonal,
     eigh_descending,
     namespace,
@@ -55,7 +56,7 @@ def with_others(pairs: RitzPairs, values: Array, vectors: Array) -> tuple[Array,
     width = pairs.values.shape[0]
     rest = values.shape[0] - width
     others = orthonormal(xp.concat([pairs.vectors, vectors[:, :rest]], axis=1))[:, width:]
-    above = xp.maximum(values[:rest], xp.full_like(values[:rest], float(pairs.values[0])))
+    above = at_least(values[:rest], float(pairs.values[0]))
     return xp.concat([above, pairs.values]), xp.concat([others, pairs.vectors], axis=1)
 
 

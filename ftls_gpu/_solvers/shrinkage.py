@@ -5,7 +5,7 @@ It is C projected on the space, with each singular value lowered by lam, but not
 
 from dataclasses import dataclass
 
-from .._linalg import Array, adjoint, at_least, count, eigh_descending, namespace, nonzero_or_one, orthonormal
+from .._linalg import Array, adjoint, at_least, at_most, count, eigh_descending, namespace, nonzero_or_one, orthonormal
 from .._problem import Problem
 from .ritz import ritz_pairs
 from .spectrum import FLOOR
@@ -28,14 +28,9 @@ class Shrinkage:
         return ((rows @ self.vectors) * factors) @ adjoint(self.vectors)
 
 
-def taken_from(values: Array, lam: float) -> Array:
-    """How much of each singular value the shrinking removes."""
-    return -at_least(-values, -lam)
-
-
 def penalty(values: Array, lam: float) -> float:
     """What kept singular values add to the objective: 2·lam·σ − lam² each, or σ² if that is below lam."""
-    taken = taken_from(values, lam)
+    taken = at_most(values, lam)
     return float(namespace(values).sum(taken * (2 * values - taken)))
 
 

@@ -19,8 +19,7 @@ _NORMS_CHUNK = 16
 
 def gram(rows: Rows) -> Array:
     """For up to `GRAM_COLUMNS` columns."""
-    k = rows.k
-    height = _TILE_WORDS // (k | 1)
+    k, height = rows.k, _gram_height(rows.k)
     sums = cupy.empty((gram_blocks(rows.size, k), k, k))
     name = f"dense_gram<{rows.a.parameters}, {rows.b.parameters}>"
     launch("gram", name, sums.shape[0], *rows.arguments(), np.int32(height), sums, shared_words=_TILE_WORDS)
@@ -29,7 +28,7 @@ def gram(rows: Rows) -> Array:
 
 def gram_blocks(m: int, k: int) -> int:
     # Each block has an output of its own, which must stay small beside its share of the data.
-    return grid(m, max(_TILE_WORDS // (k | 1), 16 * k))
+    return grid(m, max(_gram_height(k), 16 * k))
 
 
 def product_fits(k: int, width: int) -> bool:
@@ -78,6 +77,10 @@ def row_norms(rows: Rows, weights: Array, out: Array) -> None:
         *(*rows.arguments(), padded, np.int32(padded.shape[1]), out),
         shared_words=THREADS * (_NORMS_CHUNK + 1) + _NORMS_CHUNK * step,
     )
+
+
+def _gram_height(k: int) -> int:
+    return _TILE_WORDS // (k | 1)
 
 
 def _padded_width(width: int) -> int:

@@ -51,10 +51,6 @@ def array(obj, dtype=None, copy=True):
     return obj.astype(dtype or obj.dtype, copy=copy) if isinstance(obj, ndarray) else _array.upload(obj, dtype)
 
 
-def asnumpy(a):
-    return a.get()
-
-
 def from_dlpack(array):
     if array.__dlpack_device__()[0] != 2:
         raise TypeError("CPU arrays cannot be directly imported to CuPy.")

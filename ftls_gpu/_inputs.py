@@ -33,6 +33,8 @@ def admitted(named: Mapping[str, Any]) -> Iterator[Call]:
 
 def as_arrays(named: Mapping[str, Any]) -> dict[str, Array]:
     """Numeric arrays or sparse matrices of one library, on one device. Arrays are not copied."""
+    if all(type(value) is np.ndarray and value.dtype.kind in "biufc" for value in named.values()):
+        return dict(named)
     arrays = {name: _as_array(name, value) for name, value in named.items()}
     placed = _placed(named)
     first = placed[0]

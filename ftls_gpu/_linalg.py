@@ -9,6 +9,8 @@ import numpy as np
 #: An array of any array-API library.
 Array: TypeAlias = Any
 
+_SMALL = 2**16
+
 
 def namespace(array: Array) -> Any:
     # NumPy 2 follows the standard itself, and the wrapper around it is slow to import.
@@ -27,6 +29,8 @@ def identity(size: int, model: Array) -> Array:
 
 
 def is_complex(array: Array) -> bool:
+    if isinstance(array, np.ndarray):  # `isdtype` is slow enough to show in a small fit.
+        return bool(array.dtype.kind == "c")
     return bool(namespace(array).isdtype(array.dtype, "complex floating"))
 
 
@@ -34,10 +38,14 @@ def adjoint(matrix: Array) -> Array:
     return namespace(matrix).conj(matrix).T if is_complex(matrix) else matrix.T
 
 
+def real_part(array: Array) -> Array:
+    return namespace(array).real(array) if is_complex(array) else array
+
+
 def squared_norms(matrix: Array, axis: int | None = None) -> Array:
     xp = namespace(matrix)
     magnitudes = xp.abs(matrix) if is_complex(matrix) else matrix
-    return xp.sum(magnitudes * magnitudes, axis=axis)
+    return (np.add.reduce if xp is np else xp.sum)(magnitudes * magnitudes, axis=axis)
 
 
 def norm(matrix: Array) -> float:
@@ -48,12 +56,15 @@ def norm(matrix: Array) -> float:
 def largest_magnitude(array: Array) -> float:
     """The largest absolute value: NaN if there is one, and 0 for an empty array."""
     xp = namespace(array)
-    return float(xp.max(xp.abs(array))) if math.prod(array.shape) else 0.0
+    size = math.prod(array.shape)
+    if size > _SMALL and not is_complex(array):  # with no temporary as large as the array
+        return float(xp.maximum(xp.max(array), -xp.min(array)))
+    return float(xp.max(xp.abs(array))) if size else 0.0
 
 
 def count(mask: Array) -> int:
     xp = namespace(mask)
-    return int(xp.sum(xp.astype(mask, xp.int64)))
+    return int(np.count_nonzero(mask) if xp is np else xp.sum(xp.astype(mask, xp.int64)))
 
 
 def diagonal(hermitian: Array) -> Array:

@@ -19,6 +19,7 @@ _Output = TypeVar("_Output")
 
 # Within this range, fourth powers of the data and of its rounding errors are all normal numbers.
 _SAFE_MAGNITUDES = (1e-30, 1e30)
+_SAFE_IN_SINGLE = (1e-9, 1e15)
 _ALWAYS_FITS = 2**25
 
 
@@ -71,8 +72,16 @@ class Problem:
     def joined(self) -> Array:
         return self._read(self.passes.joined, largest_magnitude)
 
-    def product(self, basis: Array) -> Product:
-        return self._read(lambda: self.passes.product(basis), lambda product: math.sqrt(product.total))
+    def product(self, basis: Array, with_normal: bool = True) -> Product:
+        return self._read(lambda: self.passes.product(basis, with_normal), lambda product: math.sqrt(product.total))
+
+    def sampled_gram(self, first: int, step: int) -> Array | None:
+        """None if these rows are not finite or of an unsafe size. That is for a pass over all rows to deal with."""
+        return _if_within(_SAFE_MAGNITUDES, lambda: self.passes.sampled_gram(first, step))
+
+    def rough_gram(self) -> Array | None:
+        """None if single precision cannot hold it."""
+        return _if_within(_SAFE_IN_SINGLE, self.passes.rough_gram)
 
     def check_finite(self) -> float:
         """Read the data just to check it. Returns its largest magnitude."""
@@ -124,3 +133,9 @@ class Problem:
                 output = run()
         self._checked = True
         return output
+
+
+def _if_within(magnitudes: tuple[float, float], gram_pass: Callable[[], Array]) -> Array | None:
+    with np.errstate(all="ignore"):
+        gram = gram_pass()
+        return gram if magnitudes[0] <= math.sqrt(largest_magnitude(gram)) <= magnitudes[1] else None

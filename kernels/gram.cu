@@ -17,8 +17,8 @@ __device__ void atomicAdd(double* address, double value) {
 #endif
 
 // The block copies a window of the matrix to tile[i * stride + j], reading in the order of memory.
-template <typename T>
-__device__ void load(Dense<T> m, long long top, int rows, long long left, int columns, double scale, double* tile,
+template <typename T, typename Work>
+__device__ void load(Dense<T> m, long long top, int rows, long long left, int columns, double scale, Work* tile,
                      int stride) {
     const bool by_rows = llabs(m.column_step) <= llabs(m.row_step);
     const unsigned run = by_rows ? columns : rows;
@@ -31,8 +31,9 @@ __device__ void load(Dense<T> m, long long top, int rows, long long left, int co
 
 // For k up to 88. The columns are dealt into groups of 4, and a thread keeps the 4 by 4 products of one pair of groups
 // in registers, for a slice of each tile's rows. Block b writes its own sum to out[b], so the result is repeatable.
+// The products are summed in the type Work for up to 128 rows, and from there on in double.
 // Shared memory: max(tile_rows * (k | 1), blockDim.x) words.
-template <typename TA, typename TB>
+template <typename TA, typename TB, typename Work>
 __global__ void __launch_bounds__(256, 2)
 dense_gram(Dense<TA> a, Dense<TB> b, long long rows, double scale, int tile_rows, double* out) {
     extern __shared__ double shared[];
@@ -42,22 +43,28 @@ dense_gram(Dense<TA> a, Dense<TB> b, long long rows, double scale, int tile_rows
     int low = threadIdx.x % pairs, high = 0;
     while (low > high) low -= ++high;
 
+    Work *tile = (Work*)shared, recent[4][4] = {};
     double sums[4][4] = {};
+    unsigned pending = 0;
     for (long long top = (long long)blockIdx.x * tile_rows; top < rows; top += (long long)gridDim.x * tile_rows) {
         const int height = min(rows - top, (long long)tile_rows);
-        load(a, top, height, 0, a.columns, scale, shared, stride);
-        load(b, top, height, 0, b.columns, scale, shared + a.columns, stride);
+        load(a, top, height, 0, a.columns, scale, tile, stride);
+        load(b, top, height, 0, b.columns, scale, tile + a.columns, stride);
         __syncthreads();
         for (int i = slice < slices ? slice : height; i < height; i += slices) {
-            double left[4], right[4];
+            Work left[4], right[4];
 #pragma unroll
             for (int x = 0; x < 4; ++x) {
                 // Products past column k - 1 repeat it, and are never stored.
-                left[x] = shared[i * stride + min(low + x * groups, k - 1)];
-                right[x] = shared[i * stride + min(high + x * groups, k - 1)];
+                left[x] = tile[i * stride + min(low + x * groups, k - 1)];
+                right[x] = tile[i * stride + min(high + x * groups, k - 1)];
             }
 #pragma unroll
-            for (int e = 0; e < 16; ++e) sums[e / 4][e % 4] += left[e / 4] * right[e % 4];
+            for (int e = 0; e < 16; ++e) recent[e / 4][e % 4] += left[e / 4] * right[e % 4];
+            if (sizeof(Work) < sizeof(double) && ++pending % 128 == 0) {
+#pragma unroll
+                for (int e = 0; e < 16; ++e) sums[e / 4][e % 4] += recent[e / 4][e % 4], recent[e / 4][e % 4] = 0;
+            }
         }
         __syncthreads();
     }
@@ -65,7 +72,7 @@ dense_gram(Dense<TA> a, Dense<TB> b, long long rows, double scale, int tile_rows
     out += (long long)blockIdx.x * k * k;
 #pragma unroll
     for (int e = 0; e < 16; ++e) {
-        shared[threadIdx.x] = sums[e / 4][e % 4];
+        shared[threadIdx.x] = sums[e / 4][e % 4] + recent[e / 4][e % 4];
         __syncthreads();
         const int i = low + e / 4 * groups, j = high + e % 4 * groups;
         if (slice == 0 && i < k && j < k) {

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ftls_gpu._backends.hashing import Gaussian, SparseSign, uniforms
+from ftls_gpu._backends.passes import ROUGH_GRAM_ERROR
 from ftls_gpu._problem import Problem
 from tests.oracle import joined
 from tests.problems import random
@@ -32,6 +33,9 @@ def check_passes(backend, A, B, scale=1.0, stored=None):
         assert_allclose(actual, expected, rtol=0, atol=1e-12 * np.abs(expected).max())
 
     close(passes.gram(), gram)
+    assert np.linalg.norm(backend.get(passes.rough_gram()) - gram, 2) <= ROUGH_GRAM_ERROR * np.linalg.norm(gram, 2)
+    if passes.estimates().sampling < np.inf:
+        close(passes.sampled_gram(m // 3, 3), C[m // 3 :: 3].conj().T @ C[m // 3 :: 3])
     close(passes.joined(), C)
     r = backend.get(passes.r_factor())
     assert r.shape == (min(m, k), k)
@@ -51,6 +55,7 @@ def check_passes(backend, A, B, scale=1.0, stored=None):
         product, scores = passes.product(backend.put(V)), np.sum(np.abs(C @ V) ** 2, axis=1)
         close(product.normal, gram @ V)
         close(product.gram, V.conj().T @ gram @ V)
+        close(passes.product(backend.put(V), False).gram, V.conj().T @ gram @ V)
         close(product.total, np.trace(gram).real)
         close(passes.residual(backend.put(V)), np.linalg.norm(C - C @ V @ V.conj().T) ** 2)
         close(passes.row_norms(backend.put(V)), scores)

@@ -43,6 +43,14 @@ class GenericPasses:
     def gram(self) -> Array:
         return sum(dense(self._adjoint(block) @ block) for _, block in self._blocks(min_entries=self.k**2))
 
+    def rough_gram(self) -> Array:
+        return self.gram()
+
+    def sampled_gram(self, first: int, step: int) -> Array:
+        sample = type(self)([matrix[first::step, :] for matrix in self.matrices], self.model)
+        sample.scale = self.scale
+        return sample.gram()
+
     def r_factor(self) -> Array:
         def fold(r: Array, other: Array) -> Array:
             return r_of(self.xp.concat([r, other]))
@@ -50,13 +58,13 @@ class GenericPasses:
         blocks = self._blocks(min_entries=4 * self.k**2, densify=True)
         return reduce(fold, (r_of(block) for _, block in blocks))
 
-    def product(self, basis: Array) -> Product:
+    def product(self, basis: Array, with_normal: bool = True) -> Product:
         normal: Array = 0.0
         gram: Array = 0.0
         total = 0.0
         for _, block in self._blocks():
             image = block @ basis
-            normal += self._adjoint(block) @ image
+            normal = normal + self._adjoint(block) @ image if with_normal else None
             gram += adjoint(image) @ image
             total += float(squared_norms(block.data if is_sparse(block) else block))
         return Product(normal, gram, total)
@@ -116,6 +124,7 @@ class GenericPasses:
             scatter=3e-8 * self.m + entries * (2e-8 if self.sparse else 1.5e-9),
             product_column=entries * (2e-9 if self.sparse else 6 * flop),
             flop=flop,
+            sampling=self._sampling_seconds,
         )
 
     def gram_error(self) -> float:
@@ -126,6 +135,10 @@ class GenericPasses:
 
     def free_memory(self) -> float:
         return free_host_memory() if self.xp is np else math.inf
+
+    @property
+    def _sampling_seconds(self) -> float:
+        return math.inf if any(map(is_sparse, self.matrices)) else 1e-3
 
     @cached_property
     def _by_rows(self) -> list[Matrix]:

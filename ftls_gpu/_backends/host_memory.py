@@ -18,7 +18,7 @@ def free_host_memory() -> float:
         import resource
 
         with contextlib.suppress(OSError, KeyError):
-            system, process = _sizes("/proc/meminfo"), _sizes("/proc/self/status")
+            system, process = sizes_in("/proc/meminfo"), sizes_in("/proc/self/status")
             limits.append(system["MemAvailable"])
             address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
             if address_space != resource.RLIM_INFINITY:
@@ -29,6 +29,6 @@ def free_host_memory() -> float:
     return max(min(limits), 0)
 
 
-def _sizes(path: str) -> dict[str, int]:
+def sizes_in(path: str) -> dict[str, int]:
     fields = (line.split() for line in Path(path).read_text().splitlines() if line.endswith(" kB"))
     return {field[0].rstrip(":"): int(field[1]) * 1024 for field in fields}

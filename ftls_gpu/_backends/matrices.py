@@ -4,6 +4,8 @@ import math
 import sys
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from .._linalg import Array
 
 #: A two-dimensional array, a SciPy matrix in CSR or CSC form, or a CuPy one in CSR form with no duplicates.
@@ -11,11 +13,15 @@ Matrix: TypeAlias = Any
 
 
 def is_sparse(matrix: object) -> bool:
+    if type(matrix) is np.ndarray:
+        return False
     return _sparse_of("scipy.sparse", matrix) or _sparse_of("cupyx.scipy.sparse", matrix)
 
 
 def is_cupy(matrix: object) -> bool:
     """Whether this is a CuPy array or sparse matrix."""
+    if type(matrix) is np.ndarray:
+        return False
     return isinstance(matrix, getattr(sys.modules.get("cupy"), "ndarray", ())) or _sparse_of(
         "cupyx.scipy.sparse", matrix
     )

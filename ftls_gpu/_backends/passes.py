@@ -1,15 +1,19 @@
 """The seam between solvers and data: all that a back end must provide."""
 
+import math
 from typing import NamedTuple, Protocol
 
 from .._linalg import Array
 from .hashing import Operator
 
+#: A bound on the error of `Passes.rough_gram`, relative to its norm: that of 128 additions in single precision.
+ROUGH_GRAM_ERROR = (16 + 128 / 4) * 2.0**-24
+
 
 class Product(NamedTuple):
     """What one read of the data tells about a basis V."""
 
-    #: Cᴴ(C V)
+    #: Cᴴ(C V); may be None if it was not asked for.
     normal: Array
     #: (C V)ᴴ(C V), formed from C V, so that it is accurate where C V is tiny.
     gram: Array
@@ -39,6 +43,13 @@ class Estimates(NamedTuple):
     flop: float
     #: Drawing one entry of a Gaussian sketch.
     normal: float = 4e-8
+    #: `Passes.rough_gram` is called only if this is finite.
+    rough_gram: float = math.inf
+    #: What `Passes.sampled_gram` takes beyond its share of `gram`. It too is called only if this is finite.
+    sampling: float = math.inf
+
+    def sampled_gram(self, step: int) -> float:
+        return self.sampling + self.gram / step
 
     def sketch(self, nonzeros: int) -> float:
         return self.read + nonzeros * self.scatter
@@ -60,7 +71,7 @@ class Passes(Protocol):
 
     Each reads the data once and multiplies it by ``scale`` as it goes. Matrices go in and come out as
     float64 or complex128 arrays of the data's library and device. A NaN or an infinity in the data must
-    reach the output of the first five.
+    reach the output of the first seven.
     """
 
     scale: float
@@ -71,10 +82,16 @@ class Passes(Protocol):
     def gram(self) -> Array:
         """Cᴴ C."""
 
+    def rough_gram(self) -> Array:
+        """Cᴴ C, from at most 128 rows at a time in single precision."""
+
+    def sampled_gram(self, first: int, step: int) -> Array:
+        """The Gram matrix of the rows ``first::step``, which reads no others."""
+
     def r_factor(self) -> Array:
         """The min(m, k)×k factor R of C = Q R."""
 
-    def product(self, basis: Array) -> Product:
+    def product(self, basis: Array, with_normal: bool = True) -> Product:
         """The fused product with V = ``basis``."""
 
     def joined(self) -> Array:

@@ -1,5 +1,6 @@
 """Drawing sketches, and applying them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ KINDS = ("countsketch", "sparse_sign", "gaussian", "countsketch+gaussian")
 #: Nonzeros a column in a sketch that must keep the rank. With one, two rows that each carry a direction
 #: alone can share a bucket, and a direction is lost.
 SAFE_NONZEROS = 4
+#: With fewer rows, two heavy rows share a bucket too often for a check to rest on one nonzero a column.
+COUNTSKETCH_MIN_ROWS = 2000
 #: A CountSketch before a Gaussian one has this many times its rows, and so adds an eighth to its variance.
 _FIRST_STAGE = 8
 
@@ -23,6 +26,12 @@ class Sketch(NamedTuple):
     matrix: Array
     #: The rows of S: at most m.
     rows: int
+
+
+def sampling_step(most: float) -> int:
+    """The largest prime up to ``most``, or 1: data often repeats itself, but seldom with such a period."""
+    primes = (step for step in range(int(most), 1, -1) if all(step % q for q in range(2, math.isqrt(step) + 1)))
+    return next(primes, 1)
 
 
 def draw_seed(rng: np.random.Generator) -> int:
@@ -47,6 +56,8 @@ def sketches_of(problem: Problem, rows: int, rng: np.random.Generator, kind: str
         tall = problem.sketch(Gaussian(count * rows, draw_seed(rng)))
     else:
         tall = problem.sketch(SparseSign(count * rows, count * _nonzeros(rows, kind), draw_seed(rng)))
+    if count == 1:
+        return [Sketch(tall, rows)]
     return [Sketch(count**0.5 * tall[run * rows : (run + 1) * rows, :], rows) for run in range(count)]
 
 

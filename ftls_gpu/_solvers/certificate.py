@@ -10,8 +10,8 @@ from .ritz import SUM_ERROR
 from .spectrum import Factored
 from .subspace import Misfit
 
-# Standard deviations of margin: each check is fooled about once in a thousand at worst.
-_MARGIN = 3.2
+#: Standard deviations of margin: each check is fooled about once in a thousand at worst.
+MARGIN = 3.2
 
 
 def holds(problem: Problem, request: Request, rows: int, fit: Fit, misfit: Misfit, sketch: Factored) -> bool:
@@ -28,6 +28,11 @@ def holds(problem: Problem, request: Request, rows: int, fit: Fit, misfit: Misfi
     return fit.objective - misfit.cost + least_misfit >= needed
 
 
+def stretch(dimension: int, rows: int, margin: float = MARGIN) -> float:
+    """The most by which a sketch lengthens a vector in a given space."""
+    return 1 + (math.sqrt(dimension) + margin) / math.sqrt(rows)
+
+
 def from_sketch(sketch: Factored, rows: int, rank: int, lam: float) -> float:
     """The sketch's own optimum, less a margin. Needs no gap, but many rows unless the residual is of high rank.
 
@@ -42,18 +47,19 @@ def from_sketch(sketch: Factored, rows: int, rank: int, lam: float) -> float:
     spread = float(squared_norms(kept * at_most(kept, lam) / optimum))
     if rank < sketch.values.shape[0]:
         spread += float(squared_norms(sketch.values[rank:] ** 2 / optimum))
-    return optimum / (1 + _MARGIN * math.sqrt(spread / (2 * rows))) ** 2
+    return optimum / (1 + MARGIN * math.sqrt(spread / (2 * rows))) ** 2
 
 
 def from_gradient(problem: Problem, sketch: Factored, rows: int, misfit: Misfit) -> float:
     """The true cost, less the most that moving the subspace could gain. Tight when there is a gap.
 
     In a basis of the dropped and the kept space, CᴴC = [[H, Rᴴ], [R, K]]. If K's eigenvalues κ all exceed
-    h ≥ ‖H‖₂, the optimum is at least tr H − Σⱼ ‖Rⱼ‖² / (κⱼ − h). The pass that measured the cost gave R, and one
-    of H and K.
+    h ≥ ‖H‖₂, the optimum is at least tr H − Σⱼ ‖Rⱼ‖² / (κⱼ − h). A product gives R, and one of H and K.
     """
     subspace, product = misfit.subspace, misfit.product
     basis = subspace.basis
+    if product.normal is None:
+        product = problem.product(basis)
     gradient = outside(basis, product.normal)
     squares, rotation = eigh_descending(product.gram)
     if subspace.kept:
@@ -61,8 +67,7 @@ def from_gradient(problem: Problem, sketch: Factored, rows: int, misfit: Misfit)
         return _bound(problem, misfit.cost, strengths - misfit.cost, adjoint(gradient @ rotation))
     kept = complement(basis)
     values, turn = right_singular(sketch.values[:, None] * (adjoint(sketch.vectors) @ kept))
-    stretch = 1 + (math.sqrt(problem.k) + _MARGIN) / math.sqrt(rows)
-    gaps = (values / stretch) ** 2 - float(squares[0])
+    gaps = (values / stretch(problem.k, rows)) ** 2 - float(squares[0])
     return _bound(problem, misfit.cost, gaps, adjoint(turn) @ (adjoint(kept) @ gradient))
 
 

@@ -6,42 +6,31 @@ from dataclasses import replace
 from .._linalg import norm
 from .._precision import ROUNDOFF
 from .._problem import Problem
-from . import gram, iterative, qr, svd
+from . import gram, iterative, qr, shortcuts, svd
 from .fit import Fit, Request, measured_fit, regularized, rounded
+from .routes import WIDE, Route, routes
 from .shrinkage import Shrinkage
 from .solution import Cut, choose_cut
-from .spectrum import Demand, Solver
+from .spectrum import Solver, Way
 from .subspace import Subspace, measure
 
-_DEMANDS = {"gram": gram.demand, "qr": qr.demand, "iterative": iterative.demand, "svd": svd.demand}
-METHODS = ("auto", *_DEMANDS)
-
-# From this many columns on, a k×k matrix is a last resort if only a few directions are kept.
-_WIDE = 1000
-
-
-def routes(problem: Problem, rank: int) -> list[tuple[str, Demand]]:
-    """The methods that ``"auto"`` tries, in order. QR cannot fail, so none comes after it."""
-    demands = {name: _DEMANDS[name](problem, rank) for name in ("gram", "qr", "iterative")}
-    order = sorted(demands, key=lambda name: demands[name].seconds)
-    if problem.k >= max(_WIDE, 20 * rank) and problem.m >= problem.k:
-        order.sort(key=lambda name: name != "iterative")
-    order = [name for name in order if problem.fits(demands[name].numbers)]
-    if "qr" in order:
-        order = order[: order.index("qr") + 1]
-    leanest = min(demands, key=lambda name: demands[name].numbers)
-    return [(name, demands[name]) for name in order or [leanest]]
+METHODS = ("auto", "gram", "qr", "iterative", "svd")
 
 
 def solve(problem: Problem, asked: str, request: Request) -> Fit:
-    rank = max(request.rank, 1)
-    plan = routes(problem, rank) if asked == "auto" else [(asked, _DEMANDS[asked](problem, rank))]
-    for place, (method, demand) in enumerate(plan):
-        problem.require(demand.numbers, f"method={method!r}")
+    plan = routes(problem, request, asked)
+    for place, route in enumerate(plan):
+        problem.require(route.demand.numbers, f"method={route.method!r}")
+        if route.way is Way.REFINED:
+            refine = shortcuts.from_gram if route.method == "gram" else shortcuts.exact_from_sketch
+            if refined := refine(problem, request):
+                return replace(refined, method=route.method)
+            if route.may_give_up:
+                continue
         # An iteration may take as long as the method that would replace it, and a little over its own estimate.
-        later = [after.seconds for _, after in plan[place + 1 :]]
-        patience = max(min(later, default=math.inf), 20 * demand.seconds if problem.k >= _WIDE else 0.0)
-        solver = _solver(problem, method, rank, patience)
+        later = [after.demand.seconds for after in plan[place + 1 :]]
+        patience = max(min(later, default=math.inf), 20 * route.demand.seconds if problem.k >= WIDE else 0.0)
+        solver = _solver(problem, route, request, patience)
         cut = choose_cut(problem, solver, request.rank, request.nongeneric, request.scaled_lam(problem))
         if not cut.spectrum.doubt:
             break
@@ -50,15 +39,15 @@ def solve(problem: Problem, asked: str, request: Request) -> Fit:
     if isinstance(fit.kept, Shrinkage) and fit.kept.rank < fit.rank and not (fit.doubt or fit.truncated):
         # A solver knows the value just above the cut only roughly, and this one was not above lam after all.
         return solve(problem, asked, replace(request, rank=fit.kept.rank))
-    return replace(fit, method=method)
+    return replace(fit, method=route.method)
 
 
-def _solver(problem: Problem, method: str, rank: int, seconds: float) -> Solver:
-    if method == "iterative":
-        return iterative.IterativeSolver(problem, rank, seconds)
-    if method == "gram":
-        return gram.GramSolver(problem)
-    return qr.solver(problem) if method == "qr" else svd.solver(problem)
+def _solver(problem: Problem, route: Route, request: Request, seconds: float) -> Solver:
+    if route.method == "iterative":
+        return iterative.IterativeSolver(problem, max(request.rank, 1), seconds)
+    if route.method == "gram":
+        return gram.solver(problem, route.way)
+    return qr.solver(problem) if route.method == "qr" else svd.solver(problem)
 
 
 def _plain_fit(problem: Problem, cut: Cut, request: Request) -> Fit:

@@ -3,27 +3,78 @@
 import math
 from dataclasses import replace
 
-from .._linalg import adjoint, eigh_descending, orthonormal, spectral_norm
+from .._backends.passes import ROUGH_GRAM_ERROR
+from .._linalg import Array, adjoint, eigh_descending, orthonormal, spectral_norm
 from .._problem import Problem
+from .._sketch.operators import sampling_step
+from . import refinement, surrogate
+from .fit import Request
 from .ritz import ritz_pairs, tail_from, with_others
-from .spectrum import FLOOR, Demand, Spectrum, target_error, tolerable_error
+from .spectrum import FLOOR, Demand, Solver, Spectrum, Way, target_error, tolerable_error
 
 _MAX_CORRECTIONS = 8
+# A Gram matrix in single precision is worth a try if each correction should gain this factor.
+_ROUGH_GAIN = 20
+# The sample that foretells that has this many rows a column, and may take this part of the time.
+_PILOT_HEIGHT, _PILOT_SHARE = 6, 0.04
 
 
-def demand(problem: Problem, rank: int) -> Demand:
-    estimates = problem.passes.estimates()
-    return Demand(estimates.gram + estimates.eigh(problem.k), 6 * problem.k**2)
+def plan(problem: Problem, request: Request, probe: bool) -> tuple[Way, Demand]:
+    """The fastest way to use the Gram matrix. Unless asked to ``probe``, it takes single precision on trust."""
+    estimates, k, width = problem.passes.estimates(), problem.k, min(request.rank, problem.k - request.rank)
+    seconds = {Way.PLAIN: estimates.gram + estimates.eigh(k)}
+    if k > surrogate.EIGH_COLUMNS and refinement.applies(problem, request):
+        seconds[Way.REFINED] = estimates.gram + surrogate.seconds(problem) + estimates.product(problem.d)
+    step = sampling_step(problem.m / (_PILOT_HEIGHT * k))
+    pilot = estimates.sampled_gram(step) + estimates.eigh(k) / 2
+    # `lam` needs the accurate matrix in any case.
+    if width and not request.lam and pilot < _PILOT_SHARE * estimates.gram:
+        rough = pilot + estimates.rough_gram + estimates.eigh(k) + 1.2 * estimates.product(width)
+        if rough < min(seconds.values()) and (not probe or _wide_gap(problem, request.rank, step)):
+            seconds[Way.ROUGH] = rough
+    way = min(seconds, key=seconds.__getitem__)
+    return way, Demand(seconds[way], 6 * k**2)
+
+
+def solver(problem: Problem, way: Way) -> Solver:
+    rough = problem.rough_gram() if way is Way.ROUGH else None
+    return _exact_solver(problem) if rough is None else _RoughFirst(problem, rough)
+
+
+def _exact_solver(problem: Problem) -> "GramSolver":
+    return GramSolver(problem, problem.gram(), problem.passes.gram_error())
+
+
+def _wide_gap(problem: Problem, rank: int, step: int) -> bool:
+    pilot = problem.sampled_gram(0, step)
+    if pilot is None:
+        return False
+    squares = problem.xp.linalg.eigvalsh(pilot)
+    return float(squares[-rank] - squares[-rank - 1]) > _ROUGH_GAIN * ROUGH_GRAM_ERROR * float(squares[-1])
+
+
+class _RoughFirst:
+    """Works from a Gram matrix in single precision, for as long as that will do."""
+
+    def __init__(self, problem: Problem, rough_gram: Array) -> None:
+        self.problem, self.rough = problem, GramSolver(problem, rough_gram, ROUGH_GRAM_ERROR)
+        self.exact: GramSolver | None = None
+
+    def resolve(self, rank: int, sharp: bool) -> Spectrum:
+        if not (sharp or self.exact) and not (spectrum := self.rough.resolve(rank, sharp)).doubt:
+            return spectrum
+        self.exact = self.exact or _exact_solver(self.problem)
+        return self.exact.resolve(rank, sharp)
 
 
 class GramSolver:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, gram: Array, relative_error: float) -> None:
         self.problem = problem
-        self.squares, self.vectors = eigh_descending(problem.gram())
+        self.squares, self.vectors = eigh_descending(gram)
         self.values = problem.xp.sqrt(self.squares)
         self.largest = float(self.values[0])
         #: A bound on the error of each eigenvalue.
-        self.noise = (problem.passes.gram_error() + FLOOR) * self.largest**2
+        self.noise = (relative_error + FLOOR) * self.largest**2
 
     def resolve(self, rank: int, sharp: bool) -> Spectrum:
         problem, xp = self.problem, self.problem.xp
@@ -56,6 +107,8 @@ class GramSolver:
         kept = 2 * rank < problem.k
         block, rest = (slice(0, rank), slice(rank, None))[:: 1 if kept else -1]
         basis, others = self.vectors[:, block], self.vectors[:, rest]
+        # What a step leaves of the error. Counting on it saves the pass that would only confirm the step.
+        left = 1.0 if sharp else min(3 * self.noise / float(self.squares[rank - 1] - self.squares[rank]), 1.0)
         previous = math.inf
         for _ in range(_MAX_CORRECTIONS):
             product = problem.product(basis)
@@ -63,7 +116,7 @@ class GramSolver:
             coupling = adjoint(others) @ pairs.residuals
             step = coupling / (pairs.values[None, :] ** 2 - self.squares[rest][:, None])
             basis = orthonormal(pairs.vectors + others @ step)
-            error = spectral_norm(step) * gap
+            error = left * spectral_norm(step) * gap
             if error <= target_error(problem.precision, self.largest, gap, sharp) or error > previous / 2:
                 break
             previous = error

@@ -4,7 +4,7 @@ from .._problem import Problem
 from .spectrum import Demand, Factored
 
 
-def demand(problem: Problem, rank: int) -> Demand:
+def demand(problem: Problem) -> Demand:
     estimates, rows = problem.passes.estimates(), min(problem.m, problem.k)
     return Demand(estimates.r_factor + estimates.svd(rows, problem.k), 10 * rows * problem.k)
 

@@ -12,8 +12,9 @@ import numpy as np
 
 from .._problem import Problem
 from .._sketch import operators
-from . import certificate, exact, leverage, shrinkage
+from . import certificate, exact, leverage, refinement, shortcuts, shrinkage
 from .fit import Fit, Request, measured_fits, regularized
+from .routes import routes
 from .shrinkage import Shrinkage
 from .solution import Cut, choose_cut
 from .spectrum import Factored
@@ -22,8 +23,6 @@ from .subspace import Misfit
 METHODS = ("auto", "leverage", "sketch")
 
 _GROWTH = 4
-# With fewer rows, two heavy rows share a bucket too often for the check to rest on one nonzero a column.
-_COUNTSKETCH_MIN_ROWS = 2000
 _SMALL_SKETCH_ENTRIES = 2**24
 _RUNS_A_PASS = 16
 
@@ -48,6 +47,12 @@ class _Run(NamedTuple):
 
 
 def solve(problem: Problem, plan: Plan, request: Request, rng: np.random.Generator) -> Fit:
+    if plan.size is None and plan.method != "leverage" and refinement.applies(problem, request):
+        rows = shortcuts.bounded_rows(problem, _first_size(problem, request))
+        kind = _first_kind(plan, rows)
+        if fit := _by_refinement(problem, plan, request, rows, kind, rng):
+            return _boosted(fit, problem, plan, request, rows, kind, rng)
+
     for rows, kind in _tries(problem, plan, request):
         (run,) = _runs(problem, plan, request, rows, kind, 1, rng)
         if plan.size is not None or certificate.holds(problem, request, rows, *run):
@@ -58,17 +63,38 @@ def solve(problem: Problem, plan: Plan, request: Request, rng: np.random.Generat
     return fit if plan.method == "auto" else replace(fit, method=plan.method, sketch_size=problem.m)
 
 
+def _by_refinement(
+    problem: Problem, plan: Plan, request: Request, rows: int, kind: str, rng: np.random.Generator
+) -> Fit | None:
+    if rows < 2 * problem.k or 2 * rows > problem.m or not problem.fits((4 * rows + 6 * problem.k) * problem.k):
+        return None
+    if plan.method == "auto":
+        if plan.sketch == "auto" and (fit := shortcuts.bounded_from_sample(problem, request, rng)):
+            return fit
+        if shortcuts.bounded_seconds(problem, request, rows, kind) > _exact_seconds(problem, plan, request):
+            return None
+    return shortcuts.bounded_from_sketch(problem, request, rows, kind, rng)
+
+
+def _first_kind(plan: Plan, rows: int) -> str:
+    """A CountSketch is the fastest. If it loses a direction the check fails, and the next try is safer."""
+    gamble = plan.sketch == "auto" and plan.method != "leverage" and rows >= operators.COUNTSKETCH_MIN_ROWS
+    return "countsketch" if gamble else _safe_kind(plan)
+
+
+def _safe_kind(plan: Plan) -> str:
+    return "sparse_sign" if plan.sketch == "auto" else plan.sketch
+
+
 def _tries(problem: Problem, plan: Plan, request: Request) -> Iterator[tuple[int, str]]:
     """The rows and the kind of each sketch that is worth trying, in order."""
-    safe = "sparse_sign" if plan.sketch == "auto" else plan.sketch
+    safe = _safe_kind(plan)
     if plan.size is not None:
         if plan.size < problem.m:
             yield plan.size, safe
         return
     rows = _first_size(problem, request)
-    # A CountSketch is the fastest. If it loses a direction the check fails, and the next try is safer.
-    gamble = plan.sketch == "auto" and plan.method != "leverage" and rows >= _COUNTSKETCH_MIN_ROWS
-    kind = "countsketch" if gamble else safe
+    kind = _first_kind(plan, rows)
     while 2 * rows <= problem.m and (plan.method != "auto" or _beats_exact(problem, plan, request, rows, kind)):
         yield rows, kind
         rows, kind = _GROWTH * rows, safe
@@ -79,7 +105,7 @@ def _tries(problem: Problem, plan: Plan, request: Request) -> Iterator[tuple[int
 def _first_size(problem: Problem, request: Request) -> int:
     """Enough rows to pass the check at once on most data with a gap, where the excess cost is rank / rows."""
     needed = min((2.5 * request.rank + 16) / min(request.eps, 1.0), problem.m) + 2 * request.rank
-    return max(math.ceil(needed), min(_COUNTSKETCH_MIN_ROWS, problem.m // 100, 2**18 // problem.k))
+    return max(math.ceil(needed), min(operators.COUNTSKETCH_MIN_ROWS, problem.m // 100, 2**18 // problem.k))
 
 
 def _beats_exact(problem: Problem, plan: Plan, request: Request, rows: int, kind: str) -> bool:
@@ -88,8 +114,12 @@ def _beats_exact(problem: Problem, plan: Plan, request: Request, rows: int, kind
     run = 2e-3 + operators.seconds(problem, rows, kind) + estimates.svd(rows, problem.k) + check
     if request.lam:
         run += shrinkage.seconds(problem, request.rank)
-    exact_seconds = exact.routes(problem, max(request.rank, 1))[0][1].seconds
-    return run < exact_seconds / plan.repeats and problem.fits(4 * rows * problem.k)
+    return run < _exact_seconds(problem, plan, request) and problem.fits(4 * rows * problem.k)
+
+
+def _exact_seconds(problem: Problem, plan: Plan, request: Request) -> float:
+    """What one run must beat."""
+    return routes(problem, request, "auto", probe=False)[0].demand.seconds / plan.repeats
 
 
 def _boosted(
@@ -108,7 +138,7 @@ def _runs(
 ) -> list[_Run]:
     """Independent runs, which share the pass that sketches and the pass that measures."""
     sketches = operators.sketches_of(problem, rows, rng, kind, count)
-    svds = [Factored.of(sketch.matrix) for sketch in sketches]
+    svds = [(Factored.of if plan.method == "leverage" else Factored.of_sketch)(sketch.matrix) for sketch in sketches]
     method, lam = "sketch" if plan.method == "auto" else plan.method, request.scaled_lam(problem)
     cuts, last_rows = [], rows
     for sketch, svd in zip(sketches, svds, strict=True):

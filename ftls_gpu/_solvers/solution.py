@@ -49,6 +49,12 @@ class _Factors(NamedTuple):
         return (self.directions / self.cosines) @ self.responses
 
 
+def generic_solution(dropped: Array, n: int) -> Array | None:
+    """X from the d dropped directions alone; None if it is so large that the problem may be nongeneric."""
+    factors = _Factors.of_dropped(dropped, n)
+    return factors.solution() if float(factors.cosines[-1]) > _SUSPECT_COSINE else None
+
+
 class Cut:
     """The first ``rank`` directions of a spectrum, and the X of minimum norm that they satisfy.
 

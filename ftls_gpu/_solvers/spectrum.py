@@ -2,15 +2,17 @@
 
 import math
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import NamedTuple, Protocol
 
-from .._linalg import Array, right_singular, squared_norms
+from .._linalg import Array, adjoint, eigh_descending, right_singular, squared_norms
 from .._precision import ROUNDOFF, Precision
 
 #: The backward error of a stable factorization, over σ₁.
 FLOOR = 16 * ROUNDOFF
 #: Singular values closer than this, over σ₁, count as equal. With FLOOR it stays inside the promised 100·u.
 TIE = 48 * ROUNDOFF
+_GRAM_MIN_ROWS = 64
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,16 @@ class Demand(NamedTuple):
     numbers: float
 
 
+class Way(Enum):
+    """How a method goes about it."""
+
+    PLAIN = auto()
+    #: From a Gram matrix in single precision.
+    ROUGH = auto()
+    #: Through `refinement`, which may give up.
+    REFINED = auto()
+
+
 class Factored:
     """The solver for a small matrix that stands for C: one SVD settles every cut."""
 
@@ -60,6 +72,16 @@ class Factored:
     @classmethod
     def of(cls, matrix: Array) -> "Factored":
         return cls(*right_singular(matrix))
+
+    @classmethod
+    def of_sketch(cls, matrix: Array) -> "Factored":
+        """Good to eight digits, which is plenty for a sketch, and many times faster if it is wide."""
+        if _GRAM_MIN_ROWS <= matrix.shape[0] <= matrix.shape[1] / 2:
+            squares, left = eigh_descending(matrix @ adjoint(matrix))
+            if float(squares[-1]) > 1e-8 * float(squares[0]):
+                values = squares**0.5
+                return cls(values, adjoint(matrix) @ (left / values))
+        return cls.of(matrix)
 
     def tail(self, rank: int) -> float:
         return float(squared_norms(self.values[rank:])) if rank < self.values.shape[0] else 0.0

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._backends.passes import Product
-from .._linalg import Array, adjoint, diagonal, identity, namespace, orthonormal
+from .._linalg import Array, adjoint, diagonal, identity, largest_magnitude, namespace, norm, orthonormal
 from .._problem import Problem
 from .ritz import SUM_ERROR
 
@@ -25,6 +25,10 @@ class Subspace:
         """The rows [a b] with a X = b."""
         xp = namespace(x)
         n, d = x.shape
+        if d == 1 < n:
+            column = xp.concat([x, -identity(1, x)])
+            column = column / largest_magnitude(column)
+            return cls(column / norm(column), kept=False)
         spanning = xp.concat([identity(n, x), adjoint(x)] if n < d else [x, -identity(d, x)])
         # With the largest rows first, a huge entry of X does not drown the others.
         order = xp.argsort(-xp.max(xp.abs(spanning), axis=1))
@@ -53,10 +57,13 @@ def measure_all(problem: Problem, subspaces: Sequence[Subspace]) -> list[Misfit]
     misfits = []
     for first in range(0, len(subspaces), together):
         group, left = subspaces[first : first + together], 0
-        normal, gram, total = problem.product(problem.xp.concat([subspace.basis for subspace in group], axis=1))
+        # A kept space is seldom asked for its gradient, which would double the arithmetic.
+        bases, with_normal = [subspace.basis for subspace in group], not all(subspace.kept for subspace in group)
+        normal, gram, total = problem.product(problem.xp.concat(bases, axis=1), with_normal)
         for subspace in group:
             own = slice(left, left + subspace.basis.shape[1])
-            misfits.append(_misfit(problem, subspace, Product(normal[:, own], gram[own, own], total)))
+            product = Product(normal[:, own] if with_normal else None, gram[own, own], total)
+            misfits.append(_misfit(problem, subspace, product))
             left = own.stop
     return misfits
 

@@ -5,7 +5,7 @@ from .._problem import Problem
 from .spectrum import Demand, Factored
 
 
-def demand(problem: Problem, rank: int) -> Demand:
+def demand(problem: Problem) -> Demand:
     # C, LAPACK's copy of it, and two of U.
     numbers = 4 * problem.m * problem.k + 6 * min(problem.m, problem.k) ** 2
     return Demand(2 * problem.passes.estimates().svd(problem.m, problem.k), numbers)

@@ -3,6 +3,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 
+from ftls_gpu._backends.hashing import SparseSign
 from ftls_gpu._problem import Problem
 from tests.oracle import joined
 from tests.pass_checks import check_passes, matrices
@@ -45,6 +46,18 @@ def test_many_parts_and_slabs(host, storage, monkeypatch):
     monkeypatch.setattr("ftls_gpu._backends.cpu.passes._SLAB_ENTRIES", 5000)
     A, B = matrices(40_001, 15, 1, 0.08)
     check_passes(host, STORAGE[storage](A), B)
+
+
+@pytest.mark.parametrize("storage", ["C", "Fortran", "byte-swapped"])
+@pytest.mark.parametrize("nonzeros", [1, 3])
+@pytest.mark.parametrize(("n", "d"), [(290, 1), (7, 300)])
+def test_a_sketch_too_large_for_the_cache(host, storage, nonzeros, n, d):
+    A, B = matrices(3000, n, d)
+    operator = SparseSign(1900, nonzeros, 3)
+    buckets, values = operator.entries(0, 3000)
+    S = scipy.sparse.coo_array((values.ravel(), (buckets.ravel(), np.repeat(np.arange(3000), nonzeros))), (1900, 3000))
+    passes = Problem({"A": STORAGE[storage](A), "B": STORAGE[storage](B)}).passes
+    assert np.abs(passes.sketch(operator) - S @ joined(A, B)).max() < 1e-12
 
 
 def test_a_sparse_row_longer_than_a_tile(host):

@@ -19,7 +19,7 @@ INSTANCES = {
     "fused_product": _each("dense_product", _DENSE_PAIRS, (1, 2, 4, 8)) + _each("sparse_product", _SPARSE_PAIRS),
     "gather_rows": _each("gather_rows", _SLABS),
     "gaussian": ["fill_normals", *_each("sparse_gaussian", _CSR)],
-    "gram": _each("dense_gram", _DENSE_PAIRS) + _each("sparse_gram", _SPARSE_PAIRS),
+    "gram": _each("dense_gram", _DENSE_PAIRS, _FLOATS) + _each("sparse_gram", _SPARSE_PAIRS),
     "row_norms": _each("dense_row_norms", _DENSE_PAIRS, (4, 16)) + _each("sparse_row_norms", _SPARSE_PAIRS),
     "sample_rows": ["count_priorities", "collect_rows"],
 }

@@ -2,7 +2,9 @@
 
 from ..._linalg import Array
 from .compiler import inner
-from .simd import LANES, add_product, add_vector
+from .emit import LANES
+from .products import NOTHING, Upcoming, add_product
+from .simd import add_vector
 from .tiles import SparseTile, by_type, clear
 
 
@@ -26,25 +28,12 @@ def _sparse_energy(tile: SparseTile, rows: int) -> float:
     return sum_of_squares(tile.values[: tile.pointers[rows]])
 
 
-def _dense_gram(tile: Array, rows: int, out: Array) -> None:
-    add_product(out, tile.T, tile, 0, True)
-
-
-def _sparse_gram(tile: SparseTile, rows: int, out: Array) -> None:
-    for i in range(rows):
-        end = tile.pointers[i + 1]
-        for p in range(tile.pointers[i], end):
-            index, value = tile.indices[p], tile.values[p]
-            for q in range(p, end):
-                out[index, tile.indices[q]] += value * tile.values[q]
-
-
-def _dense_multiply(tile: Array, rows: int, basis: Array, image: Array) -> None:
+def _dense_multiply(tile: Array, rows: int, basis: Array, image: Array, upcoming: Upcoming) -> None:
     clear(image)
-    add_product(image, tile, basis, 0, False)
+    add_product(image, tile, basis, 0, False, upcoming)
 
 
-def _sparse_multiply(tile: SparseTile, rows: int, basis: Array, image: Array) -> None:
+def _sparse_multiply(tile: SparseTile, rows: int, basis: Array, image: Array, upcoming: Upcoming) -> None:
     clear(image)
     for j in range(0, basis.shape[1], LANES):
         for i in range(rows):
@@ -53,7 +42,7 @@ def _sparse_multiply(tile: SparseTile, rows: int, basis: Array, image: Array) ->
 
 
 def _dense_pull_back(tile: Array, rows: int, image: Array, out: Array) -> None:
-    add_product(out, tile.T, image, 0, False)
+    add_product(out, tile.T, image, 0, False, NOTHING)
 
 
 def _sparse_pull_back(tile: SparseTile, rows: int, image: Array, out: Array) -> None:
@@ -90,8 +79,6 @@ def _sparse_fused(tile: SparseTile, rows: int, vector: Array, out: Array) -> tup
 
 #: The tile's squared Frobenius norm.
 energy = by_type(_sparse_energy, SparseTile, _dense_energy)
-#: Add tileᵀ tile to ``out``: dense, to the upper triangle; sparse, each pair to one triangle or the other.
-add_gram = by_type(_sparse_gram, SparseTile, _dense_gram)
 #: ``image = tile @ basis``
 multiply = by_type(_sparse_multiply, SparseTile, _dense_multiply)
 #: ``out += tile.T @ image``

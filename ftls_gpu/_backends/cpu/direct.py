@@ -1,41 +1,177 @@
-"""Arithmetic on a row where it lies, for passes that do too little with it to repay a copy to a tile.
+"""Arithmetic on rows where they lie, for passes that do too little with them to repay a copy to a tile.
 
-``vector`` and ``out`` are flat, and the slab's first column meets their entry ``at``. A strided slab
-must have contiguous rows, and nothing is scaled.
+``vector`` and ``out`` are flat, and start at the slab's first column. Nothing is scaled.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._linalg import Array
 from .compiler import inner
+from .emit import LANES
+from .simd import add_flat_vector, add_four, four_dots, four_dots_and_energy, prefetch
 from .sources import Compressed, Strided
 from .tiles import by_type, unsigned
 
+# How far ahead to ask for the data, in entries.
+_LOOKAHEAD = 1024
+
+
+class _Lines(NamedTuple):
+    """The rows or the columns of a block, whichever are contiguous. Line i starts at ``first + i * step``."""
+
+    values: Array
+    first: int
+    step: int
+    length: int
+    #: How many entries further on the data lies that should be fetched meanwhile.
+    ahead: int
+
 
 @inner
-def dot_and_energy(slab: Strided, row: int, vector: Array, at: int) -> tuple[float, float]:
-    """The row's product with ``vector``, and its squared norm."""
-    first = slab.offset + row * slab.row_step
-    dot = energy = 0.0
-    for j in range(slab.columns):
-        value: Any = np.float64(slab.values[unsigned(first + j)])
-        dot += value * vector[unsigned(at + j)]
-        energy += value * value
-    return dot, energy
+def _dots(lines: _Lines, vector: Array, out: Array, with_energy: bool) -> float:
+    """``out[i] += line i @ vector``. May return the lines' squared norm, and does so ``with_energy``."""
+    values, first, step, length, ahead = lines
+    energy, vectors = 0.0, length // LANES
+    whole = out.size - out.size % 4 if vectors else 0
+    for i in range(0, whole, 4):
+        top = first + i * step
+        if with_energy:
+            sums = four_dots_and_energy(values, top, step, vectors, top + ahead, vector)
+        else:
+            sums = four_dots(values, top, step, vectors, top + ahead, vector)
+        for line in range(4):
+            out[unsigned(i + line)] += sums[line]
+        energy += sums[4]
+    for j in range(vectors * LANES, length):
+        for i in range(whole):
+            value: Any = np.float64(values[unsigned(first + i * step + j)])
+            out[i] += value * vector[unsigned(j)]
+            energy += value * value
+    for i in range(whole, out.size):
+        dot = 0.0
+        for j in range(length):
+            value = np.float64(values[unsigned(first + i * step + j)])
+            dot, energy = dot + value * vector[j], energy + value * value
+        out[unsigned(i)] += dot
+    return energy
 
 
-def _add_strided(slab: Strided, row: int, factor: float, out: Array, at: int) -> None:
-    first = slab.offset + row * slab.row_step
-    for j in range(slab.columns):
+@inner
+def _combine(lines: _Lines, factors: Array, out: Array) -> None:
+    """``out += factors[i] * line i``"""
+    values, first, step, length, ahead = lines
+    vectors = length // LANES
+    whole = factors.size - factors.size % 4 if vectors else 0
+    for i in range(0, whole, 4):
+        top = first + i * step
+        four = factors[unsigned(i)], factors[unsigned(i + 1)], factors[unsigned(i + 2)], factors[unsigned(i + 3)]
+        add_four(values, top, step, vectors, top + ahead + 2 * step, out, four)
+    for j in range(vectors * LANES, length):
+        total = 0.0
+        for i in range(whole):
+            total += factors[i] * values[unsigned(first + i * step + j)]
+        out[unsigned(j)] += total
+    for i in range(whole, factors.size):
+        factor = factors[unsigned(i)]
+        for j in range(length):
+            out[j] += factor * values[unsigned(first + i * step + j)]
+
+
+@inner
+def _lines_of(slab: Strided, start: int, rows: int) -> _Lines:
+    first = slab.offset + start * slab.row_step
+    if slab.row_step == 1:
+        return _Lines(slab.values, first, slab.column_step, rows, rows)
+    return _Lines(slab.values, first, slab.row_step, slab.columns, rows * slab.row_step)
+
+
+def _forward_strided(slab: Strided, start: int, vector: Array, image: Array, vet: bool) -> tuple[float, bool]:
+    if slab.row_step != 1:
+        return _dots(_lines_of(slab, start, image.size), vector, image, vet), True
+    _combine(_lines_of(slab, start, image.size), vector[: slab.columns], image)
+    return 0.0, True
+
+
+def _backward_strided(slab: Strided, start: int, image: Array, out: Array, vet: bool) -> float:
+    if slab.row_step == 1:
+        return _dots(_lines_of(slab, start, image.size), image, out[: slab.columns], vet)
+    _combine(_lines_of(slab, start, image.size), image, out)
+    return 0.0
+
+
+def _forward_compressed(slab: Compressed, start: int, vector: Array, image: Array, vet: bool) -> tuple[float, bool]:
+    p = unsigned(slab.pointers[start])
+    for i in range(image.size):
+        dot, end = 0.0, unsigned(slab.pointers[unsigned(start + i + 1)])
+        prefetch(slab.values, p + _LOOKAHEAD // 4)
+        prefetch(slab.indices, p + _LOOKAHEAD // 4)
+        while p < end:
+            dot += slab.values[p] * vector[unsigned(slab.indices[p])]
+            p += unsigned(1)
+        image[i] += dot
+    if not vet:
+        return 0.0, True
+    values, energy = slab.values[slab.pointers[start] : slab.pointers[start + image.size]], 0.0
+    for q in range(values.size):
+        energy += np.float64(values[q]) ** 2
+    return energy, ascending(slab, start, start + image.size)
+
+
+@inner
+def ascending(slab: Compressed, start: int, stop: int) -> bool:
+    """Whether the indices in each of these rows ascend, so that there are no duplicates."""
+    begin, end = slab.pointers[start], slab.pointers[stop]
+    indices, descents = slab.indices[begin:end], 0
+    for p in range(indices.size - 1):
+        descents += indices[p] >= indices[p + 1]
+    # Where one row ends and the next begins, a descent is in order.
+    for i in range(start + 1, stop):
+        p = slab.pointers[unsigned(i)]
+        if slab.pointers[unsigned(i - 1)] < p < end:
+            descents -= slab.indices[unsigned(p - 1)] >= slab.indices[unsigned(p)]
+    return descents == 0
+
+
+def _backward_compressed(slab: Compressed, start: int, image: Array, out: Array, vet: bool) -> float:
+    for i in range(image.size):
+        _add_compressed_row(slab, start + i, image[i], out, 0)
+    return 0.0
+
+
+def _add_strided_row(slab: Strided, row: int, factor: float, out: Array, at: int) -> None:
+    first, whole = slab.offset + row * slab.row_step, slab.columns - slab.columns % LANES
+    for j in range(0, whole, LANES):
+        add_flat_vector(out, at + j, factor, slab.values, first + j)
+    for j in range(whole, slab.columns):
         out[unsigned(at + j)] += factor * slab.values[unsigned(first + j)]
 
 
-def _add_compressed(slab: Compressed, row: int, factor: float, out: Array, at: int) -> None:
-    for p in range(slab.pointers[unsigned(row)], slab.pointers[unsigned(row + 1)]):
-        out[unsigned(at + slab.indices[unsigned(p)])] += factor * slab.values[unsigned(p)]
+@inner
+def _add_compressed_row(slab: Compressed, row: int, factor: float, out: Array, at: int) -> None:
+    p, end = unsigned(slab.pointers[unsigned(row)]), unsigned(slab.pointers[unsigned(row + 1)])
+    while p < end:
+        out[unsigned(at + slab.indices[p])] += factor * slab.values[p]
+        p += unsigned(1)
 
 
-#: ``out[at:] += factor * slab[row]``
-add_row = by_type(_add_strided, Strided, _add_compressed)
+def _fetch_strided(slab: Strided, row: int) -> None:
+    for j in range(0, min(slab.columns, _LOOKAHEAD // 2), 8):
+        prefetch(slab.values, slab.offset + row * slab.row_step + j)
+
+
+def _fetch_compressed(slab: Compressed, row: int) -> None:
+    """The processor sees for itself what comes next."""
+
+
+#: ``image += slab[start : start + image.size] @ vector``. A strided slab needs contiguous rows or columns.
+#: If asked to ``vet``, it returns the rows' squared norm, less what `backward` returns, and whether they are
+#: certainly free of duplicates.
+forward = by_type(_forward_strided, Strided, _forward_compressed)
+#: ``out += slab[start : start + image.size].T @ image``
+backward = by_type(_backward_strided, Strided, _backward_compressed)
+#: ``out[at:] += factor * slab[row]``. A strided slab needs contiguous rows.
+add_row = by_type(_add_strided_row, Strided, _add_compressed_row.py_func)  # type: ignore[attr-defined]
+#: Start loading a row.
+fetch_row = by_type(_fetch_strided, Strided, _fetch_compressed)

@@ -6,9 +6,11 @@ from typing import NamedTuple
 from ..._linalg import Array
 from .arithmetic import sum_of_squares
 from .compiler import inner
-from .simd import PAD, add_product
+from .products import NOTHING, add_product
 from .tiles import aligned_zeros, clear
 
+#: Columns in a panel. The tile and the factor are padded to a multiple of it.
+PANEL = 8
 # Squares below this have lost digits, and are summed again 2**_BOOST times larger.
 _TINY_SQUARE, _BOOST = 1e-280, 600
 # A norm below this counts as zero, as its reciprocal may overflow.
@@ -16,7 +18,7 @@ _NEGLIGIBLE = 1e-305
 
 
 class Workspace(NamedTuple):
-    #: PAD columns of the tile as rows; then the lower parts of their reflectors.
+    #: PANEL columns of the tile as rows; then the lower parts of their reflectors.
     panel: Array
     #: The reflectors' inner products, with their coefficients τ on the diagonal.
     overlaps: Array
@@ -25,34 +27,36 @@ class Workspace(NamedTuple):
 
 
 def workspace(tile: Array) -> Workspace:
-    return Workspace(aligned_zeros(PAD, tile.shape[0]), aligned_zeros(PAD, PAD), aligned_zeros(PAD, tile.shape[1]))
+    return Workspace(
+        aligned_zeros(PANEL, tile.shape[0]), aligned_zeros(PANEL, PANEL), aligned_zeros(PANEL, tile.shape[1])
+    )
 
 
 @inner
 def fold(r: Array, tile: Array, work: Workspace) -> None:
     """Replace ``r`` by the R factor of ``r`` stacked on ``tile``, which is overwritten."""
     panel, overlaps, updates = work
-    for first in range(0, tile.shape[1], PAD):
+    for first in range(0, tile.shape[1], PANEL):
         for i in range(tile.shape[0]):
-            for p in range(PAD):
+            for p in range(PANEL):
                 panel[p, i] = tile[i, first + p]
         _factor_panel(r, first, panel, overlaps)
-        rest = first + PAD
+        rest = first + PANEL
         clear(updates)
-        add_product(updates, panel, tile, rest, False)
-        for p in range(PAD):
+        add_product(updates, panel, tile, rest, False, NOTHING)
+        for p in range(PANEL):
             update, r_row = updates[p, rest:], r[first + p, rest:]
             for q in range(p):
                 _add_scaled(update, overlaps[p, q], updates[q, rest:])
             for j in range(update.size):
                 update[j] = -overlaps[p, p] * (update[j] + r_row[j])
                 r_row[j] += update[j]
-        add_product(tile, panel.T, updates, rest, False)
+        add_product(tile, panel.T, updates, rest, False, NOTHING)
 
 
 @inner
 def _factor_panel(r: Array, first: int, panel: Array, overlaps: Array) -> None:
-    for p in range(PAD):
+    for p in range(PANEL):
         reflector, j = panel[p], first + p
         below = _norm(reflector)
         tau = shrink = 0.0
@@ -65,7 +69,7 @@ def _factor_panel(r: Array, first: int, panel: Array, overlaps: Array) -> None:
         overlaps[p, p] = tau
         for q in range(p):
             overlaps[p, q] = _dot(reflector, panel[q])
-        for q in range(p + 1, PAD):
+        for q in range(p + 1, PANEL):
             update = -tau * (r[j, first + q] + _dot(reflector, panel[q]))
             r[j, first + q] += update
             _add_scaled(panel[q], update, reflector)

@@ -6,12 +6,14 @@ import numpy as np
 
 from ..._linalg import Array
 from .. import hashing
-from .arithmetic import add_gram, energy, fused, multiply, pull_back, sum_of_squares
+from .arithmetic import energy, fused, multiply, pull_back, sum_of_squares
 from .compiler import entry, inner
-from .direct import add_row, dot_and_energy
+from .direct import add_row, backward, fetch_row, forward
+from .emit import LANES
 from .householder import Workspace, fold
-from .simd import LANES, add_product, add_vector
-from .tiles import Rows, Tile, load
+from .products import NOTHING, add_product
+from .simd import add_vector
+from .tiles import Rows, Tile, load, upcoming
 
 _splitmix: Any = inner(hashing.splitmix)
 
@@ -41,7 +43,9 @@ def sketch(rows: Rows, tile: Array, first: int, seed: np.uint64, edges: Array, o
 @entry
 def direct_sketch(rows: Rows, first: int, seed: np.uint64, edges: Array, out: Array, width: int) -> None:
     """`sketch` without a tile. ``out`` is flat, with rows of ``width`` entries."""
+    lead = 256 // (rows.a.columns + 1) + 2
     for i in range(rows.size):
+        fetch_row(rows.a, i + lead)
         for band in range(edges.size - 1):
             bucket, sign = _sketch_entry(seed, edges, first + i, band)
             add_row(rows.a, i, sign, out, np.int64(bucket) * width)
@@ -49,12 +53,22 @@ def direct_sketch(rows: Rows, first: int, seed: np.uint64, edges: Array, out: Ar
 
 
 @entry
-def gram(rows: Rows, tile: Tile, out: Array) -> None:
+def sorted_sketch(rows: Rows, order: Array, buckets: Array, signs: Array, out: Array, width: int) -> None:
+    """`direct_sketch` of the rows in ``order``, which goes by their buckets, so that each is finished at once."""
+    for place in range(order.size):
+        i = order[place]
+        fetch_row(rows.a, order[min(place + 1, order.size - 1)])
+        add_row(rows.a, i, signs[i], out, buckets[i] * width)
+        add_row(rows.b, i, signs[i], out, buckets[i] * width + rows.a.columns)
+
+
+@entry
+def gram(rows: Rows, tile: Array, out: Array) -> None:
+    """The upper triangle, in the precision of the tile."""
     start = 0
     while start < rows.size:
-        loaded = load(tile, rows, start)
-        add_gram(tile, loaded, out)
-        start += loaded
+        start += load(tile, rows, start)
+        add_product(out, tile.T, tile, 0, True, upcoming(rows, start, tile.shape[0]))
 
 
 @entry
@@ -77,33 +91,39 @@ def vector_product(rows: Rows, tile: Tile, vector: Array, normal: Array, energie
 
 
 @entry
-def direct_vector_product(rows: Rows, vector: Array, normal: Array, energies: Array) -> None:
-    """`vector_product` without a tile, for strided slabs."""
-    a: Any = rows.a
-    b: Any = rows.b
-    image_energy = total = 0.0
-    for i in range(rows.size):
-        a_image, a_energy = dot_and_energy(a, i, vector, 0)
-        b_image, b_energy = dot_and_energy(b, i, vector, a.columns)
-        image = a_image + b_image
-        add_row(a, i, image, normal, 0)
-        add_row(b, i, image, normal, a.columns)
-        image_energy += image * image
-        total += a_energy + b_energy
-    energies[0] += image_energy
-    energies[1] += total
+def direct_vector_product(rows: Rows, image: Array, vector: Array, normal: Array, energies: Array, vet: bool) -> bool:
+    """`vector_product` without a tile, as many rows at a time as ``image`` holds.
+
+    The data's own energy is found only if asked to ``vet``, and then False means that it takes a tile.
+    """
+    n = rows.a.columns
+    for start in range(0, rows.size, image.size):
+        block = image[: rows.size - start]
+        for i in range(block.size):
+            block[i] = 0.0
+        a_energy, a_trusted = forward(rows.a, start, vector, block, vet)
+        b_energy, b_trusted = forward(rows.b, start, vector[n:], block, vet)
+        if not (a_trusted and b_trusted):
+            return False
+        a_energy += backward(rows.a, start, block, normal, vet)
+        b_energy += backward(rows.b, start, block, normal[n:], vet)
+        energies[0] += sum_of_squares(block)
+        energies[1] += a_energy + b_energy
+    return True
 
 
 @entry
-def block_product(rows: Rows, tile: Tile, basis: Array, image: Array, normal: Array, gram: Array) -> float:
+def block_product(rows: Rows, tile: Tile, basis: Array, image: Array, normal: Array, gram: Array, vet: bool) -> float:
+    """An empty ``normal`` is left out, and so is the data's own energy unless asked to ``vet``."""
     total = 0.0
     start = 0
     while start < rows.size:
         loaded = load(tile, rows, start)
-        multiply(tile, loaded, basis, image)
-        pull_back(tile, loaded, image, normal)
-        add_product(gram, image.T, image, 0, True)
-        total += energy(tile, loaded)
+        multiply(tile, loaded, basis, image, upcoming(rows, start + loaded, loaded))
+        if normal.size:
+            pull_back(tile, loaded, image, normal)
+        add_product(gram, image.T, image, 0, True, NOTHING)
+        total += energy(tile, loaded) if vet else 0.0
         start += loaded
     return total
 
@@ -114,8 +134,8 @@ def residual(rows: Rows, tile: Array, basis: Array, negated_transpose: Array, im
     start = 0
     while start < rows.size:
         loaded = load(tile, rows, start)
-        multiply(tile, loaded, basis, image)
-        add_product(tile, image, negated_transpose, 0, False)
+        multiply(tile, loaded, basis, image, upcoming(rows, start + loaded, loaded))
+        add_product(tile, image, negated_transpose, 0, False, NOTHING)
         total += energy(tile, loaded)
         start += loaded
     return total
@@ -126,7 +146,7 @@ def row_norms(rows: Rows, tile: Tile, weights: Array, image: Array, out: Array) 
     start = 0
     while start < rows.size:
         loaded = load(tile, rows, start)
-        multiply(tile, loaded, weights, image)
+        multiply(tile, loaded, weights, image, upcoming(rows, start + loaded, loaded))
         for i in range(loaded):
             out[start + i] = sum_of_squares(image[i])
         start += loaded

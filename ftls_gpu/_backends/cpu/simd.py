@@ -1,98 +1,13 @@
-"""Vector instructions, written out in LLVM's IR: the auto-vectorizer cannot tile registers.
-
-All matrices here are float64, and their rows are contiguous unless said otherwise.
-"""
+"""Single vector instructions, for compiled code. Rows are contiguous."""
 
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ..._linalg import Array
-from .compiler import inner
-
-#: Every dimension handed to these functions is a multiple of this, padded with zeros.
-PAD = 8
-
-
-def _has_avx512() -> bool:
-    try:
-        return bool(binding.get_host_cpu_features().get("avx512f"))
-    except RuntimeError:
-        return False
-
-
-# A block of LANES×3 vectors fills three quarters of the registers, with AVX-512, AVX2 or NEON.
-LANES = 8 if _has_avx512() else 4
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_INT = ir.IntType(64)
-
-
-def padded(size: int) -> int:
-    return -(-size // PAD) * PAD
-
-
-class _Matrix:
-    """Emits loads and stores for a two-dimensional array."""
-
-    def __init__(self, context: Any, builder: Any, array_type: Any, value: Any) -> None:
-        array = context.make_array(array_type)(context, builder, value)
-        self.builder = builder
-        self.data = array.data
-        self.shape = cgutils.unpack_tuple(builder, array.shape)
-        self.strides = cgutils.unpack_tuple(builder, array.strides)
-
-    def address(self, row: Any, column: Any, down: int = 0) -> Any:
-        builder = self.builder
-        offset = builder.add(builder.mul(row, self.strides[0]), builder.mul(column, self.strides[1]))
-        offset = builder.add(offset, builder.mul(_INT(down), self.strides[0]))
-        raw = builder.gep(builder.bitcast(self.data, cgutils.voidptr_t), [offset])
-        return builder.bitcast(raw, self.data.type)
-
-    def vector(self, row: Any, column: Any, down: int = 0, across: int = 0) -> Any:
-        first = self.builder.bitcast(self.address(row, column, down), _VECTOR.as_pointer())
-        return self.builder.gep(first, [_INT(across)])
-
-
-def _multiply_add(builder: Any, scalar: Any, vector: Any, addend: Any) -> Any:
-    lane = ir.IntType(32)
-    spread = builder.insert_element(_VECTOR(ir.Undefined), scalar, lane(0))
-    spread = builder.shuffle_vector(spread, spread, ir.VectorType(lane, LANES)([0] * LANES))
-    signature = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.fmuladd.v{LANES}f64")
-    return builder.call(function, [spread, vector, addend])
-
-
-def _register_block(vectors: int) -> Any:
-    """``out[i : i + LANES, j : j + vectors * LANES] += (left @ right)[the same]``, summed in registers."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        out, left, right = (_Matrix(context, builder, signature.args[n], arguments[n]) for n in range(3))
-        i, j = arguments[3:]
-        sums = {
-            (down, across): cgutils.alloca_once_value(builder, _VECTOR([0.0] * LANES))
-            for down in range(LANES)
-            for across in range(vectors)
-        }
-        with cgutils.for_range(builder, right.shape[0]) as loop:
-            row = [builder.load(right.vector(loop.index, j, across=n), align=8) for n in range(vectors)]
-            for (down, across), total in sums.items():
-                factor = builder.load(left.address(i, loop.index, down))
-                builder.store(_multiply_add(builder, factor, row[across], builder.load(total)), total)
-        for (down, across), total in sums.items():
-            target = out.vector(i, j, down, across)
-            builder.store(builder.fadd(builder.load(target, align=8), builder.load(total)), target, align=8)
-
-    def declare(_: Any, out: Any, left: Any, right: Any, i: Any, j: Any) -> Any:
-        return types.void(out, left, right, types.int64, types.int64), generate
-
-    return intrinsic(declare)
-
-
-_wide_block = _register_block(3)
-_narrow_block = _register_block(1)
+from .emit import INT, LANES, Operand, fetch, flat_vector, multiply_add, spread, summed, transposed, widened
 
 
 def _add_vector(_: Any, out: Any, i: Any, factor: Any, source: Any, row: Any, j: Any) -> Any:
@@ -100,11 +15,115 @@ def _add_vector(_: Any, out: Any, i: Any, factor: Any, source: Any, row: Any, j:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         out, i, factor, source, row, j = arguments
-        target = _Matrix(context, builder, signature.args[0], out).vector(i, j)
-        addend = builder.load(_Matrix(context, builder, signature.args[3], source).vector(row, j), align=8)
-        builder.store(_multiply_add(builder, factor, addend, builder.load(target, align=8)), target, align=8)
+        target = Operand(context, builder, signature.args[0], out).vector(i, j)
+        addend = builder.load(Operand(context, builder, signature.args[3], source).vector(row, j), align=8)
+        builder.store(multiply_add(builder, factor, addend, builder.load(target, align=8)), target, align=8)
 
     return types.void(out, types.int64, types.float64, source, types.int64, types.int64), generate
+
+
+def _add_flat_vector(_: Any, out: Any, at: Any, factor: Any, values: Any, first: Any) -> Any:
+    """``out[at : at + LANES] += factor * values[first : first + LANES]``"""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        out, at, factor, values, first = arguments
+        target = flat_vector(context, builder, signature.args[0], out, at)
+        source = builder.load(flat_vector(context, builder, signature.args[3], values, first), align=4)
+        total = multiply_add(builder, factor, widened(builder, source), builder.load(target, align=8))
+        builder.store(total, target, align=8)
+
+    return types.void(out, types.int64, types.float64, values, types.int64), generate
+
+
+def _store_scaled(builder: Any, factor: Any, vector: Any, target: Any, tile_type: Any) -> None:
+    scaled = builder.fmul(spread(builder, factor, LANES), widened(builder, vector))
+    if tile_type.dtype == types.float32:
+        scaled = builder.fptrunc(scaled, ir.VectorType(ir.FloatType(), LANES))
+    builder.store(scaled, target, align=4)
+
+
+def _copy_vector(_: Any, tile: Any, i: Any, j: Any, factor: Any, values: Any, first: Any) -> Any:
+    """``tile[i, j : j + LANES] = factor * values[first : first + LANES]``, rounded once to the tile's type."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        tile, i, j, factor, values, first = arguments
+        target = Operand(context, builder, signature.args[0], tile).vector(i, j)
+        source = builder.load(flat_vector(context, builder, signature.args[4], values, first), align=4)
+        _store_scaled(builder, factor, source, target, signature.args[0])
+
+    return types.void(tile, types.int64, types.int64, types.float64, values, types.int64), generate
+
+
+def _copy_square(_: Any, tile: Any, i: Any, j: Any, factor: Any, values: Any, first: Any, step: Any) -> Any:
+    """Like `copy_vector`, for LANES rows of data whose columns are contiguous and ``step`` apart."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        tile, i, j, factor, values, first, step = arguments
+        starts = (builder.add(first, builder.mul(step, INT(column))) for column in range(LANES))
+        columns = [builder.load(flat_vector(context, builder, signature.args[4], values, at), align=4) for at in starts]
+        target = Operand(context, builder, signature.args[0], tile)
+        for down, row in enumerate(transposed(builder, columns)):
+            _store_scaled(builder, factor, row, target.vector(i, j, down), signature.args[0])
+
+    return types.void(tile, types.int64, types.int64, types.float64, values, types.int64, types.int64), generate
+
+
+def _four_lines(context: Any, builder: Any, signature: Any, arguments: Any, visit: Any) -> None:
+    """Emits a loop that hands ``visit`` the address of a vector of the last array, and a vector of each line.
+
+    The arguments start with: values, first, step, vectors, ahead, array. Line i starts at ``first + i * step``.
+    The loop also fetches two lines from ``ahead`` on, a little at each turn, as a burst would stall it.
+    """
+    values, first, step, vectors, ahead, array = arguments[:6]
+
+    def at(start: Any, line: Any, j: Any) -> Any:
+        index = builder.add(builder.add(start, builder.mul(step, line)), j)
+        return flat_vector(context, builder, signature.args[0], values, index)
+
+    with cgutils.for_range(builder, vectors) as loop:
+        j = builder.mul(loop.index, INT(LANES))
+        for line in (INT(0), INT(1)) if LANES == 8 else (builder.and_(loop.index, INT(1)),):
+            fetch(builder, builder.bitcast(at(ahead, line, j), cgutils.voidptr_t))
+        lines = [widened(builder, builder.load(at(first, INT(line), j), align=4)) for line in range(4)]
+        visit(flat_vector(context, builder, signature.args[5], array, j), lines)
+
+
+def _four_dots(with_energy: bool) -> Any:
+    """The products of four lines with ``vector``, and their squared norm or zero. See `_four_lines`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums = [cgutils.alloca_once_value(builder, ir.VectorType(ir.DoubleType(), LANES)(None)) for _ in range(8)]
+
+        def visit(address: Any, lines: list[Any]) -> None:
+            vector = builder.load(address, align=8)
+            terms = [(vector, line) for line in lines] + [(line, line) for line in lines] * with_energy
+            for total, term in zip(sums, terms, strict=False):
+                builder.store(multiply_add(builder, *term, builder.load(total)), total)
+
+        _four_lines(context, builder, signature, arguments, visit)
+        *dots, e0, e1, e2, e3 = map(builder.load, sums)
+        energy = builder.fadd(builder.fadd(e0, e1), builder.fadd(e2, e3))
+        return context.make_tuple(builder, signature.return_type, [summed(builder, part) for part in (*dots, energy)])
+
+    def declare(_: Any, values: Any, first: Any, step: Any, vectors: Any, ahead: Any, vector: Any) -> Any:
+        return types.UniTuple(types.float64, 5)(values, *[types.int64] * 4, vector), generate
+
+    return intrinsic(declare)
+
+
+def _add_four(_: Any, values: Any, first: Any, step: Any, vectors: Any, ahead: Any, out: Any, factors: Any) -> Any:
+    """Adds four lines, each times its factor, to ``out``. See `_four_lines`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def visit(address: Any, lines: list[Any]) -> None:
+            total = builder.load(address, align=8)
+            for factor, line in zip(cgutils.unpack_tuple(builder, arguments[6]), lines, strict=True):
+                total = multiply_add(builder, factor, line, total)
+            builder.store(total, address, align=8)
+
+        _four_lines(context, builder, signature, arguments, visit)
+
+    return types.void(values, *[types.int64] * 4, out, factors), generate
 
 
 def _prefetch(_: Any, array: Any, index: Any) -> Any:
@@ -112,33 +131,15 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-        flag = ir.IntType(32)
-        function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
-        function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
-        builder.call(function, [address, flag(0), flag(2), flag(1)])  # to read, into level 2, as data
+        fetch(builder, builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t))
 
     return types.void(array, types.int64), generate
 
 
 add_vector = intrinsic(_add_vector)
+add_flat_vector = intrinsic(_add_flat_vector)
+copy_vector = intrinsic(_copy_vector)
 prefetch = intrinsic(_prefetch)
-
-
-@inner
-def add_product(out: Array, left: Array, right: Array, first_column: int, upper: bool) -> None:
-    """``out += left @ right`` from ``first_column`` on; with ``upper``, only in blocks on or above the diagonal.
-
-    ``left`` may have any strides.
-    """
-    j = first_column
-    while j < out.shape[1]:
-        # Narrow blocks come first, where the triangle is short.
-        wide = (out.shape[1] - j) % (3 * LANES) == 0
-        stop = j + (3 * LANES if wide else LANES)
-        for i in range(0, stop if upper else out.shape[0], LANES):
-            if wide:
-                _wide_block(out, left, right, i, j)
-            else:
-                _narrow_block(out, left, right, i, j)
-        j = stop
+copy_square = intrinsic(_copy_square)
+add_four = intrinsic(_add_four)
+four_dots, four_dots_and_energy = _four_dots(False), _four_dots(True)

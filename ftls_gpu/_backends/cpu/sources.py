@@ -45,12 +45,13 @@ class Source:
             if matrix.format == "csc" and not _is_sorted(*_arrays(matrix)[1:]):
                 matrix = matrix.tocsr()
             self.copies = matrix.format == "csc"
-            self.contiguous_rows = True
+            self.contiguous_rows, self.contiguous_columns = True, False
             self._arrays = _arrays(matrix)
         else:
             whole_steps = all(stride % matrix.itemsize == 0 for stride in matrix.strides)
             self.copies = not (matrix.dtype in _FLOATS and matrix.flags.aligned and whole_steps)
             self.contiguous_rows = self.copies or self.columns <= 1 or matrix.strides[1] == matrix.itemsize
+            self.contiguous_columns = not self.copies and matrix.strides[0] == matrix.itemsize
         self._matrix = matrix
 
     def slab(self, start: int, stop: int) -> Slab:

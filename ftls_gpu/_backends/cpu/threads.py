@@ -3,8 +3,8 @@
 import os
 import sys
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any, TypeVar
 
@@ -32,19 +32,32 @@ def thread_limit() -> int:
     return int(min(limit for limit in limits if limit))
 
 
-def in_order(task: Callable[[range], _Result], parts: Sequence[range], threads: int) -> Iterator[_Result]:
-    """The task's result on each part. The threads last only this long, so callers may fork or use their own."""
-    if min(threads, len(parts)) == 1:
-        yield from map(task, parts)
-        return
-    pool = ThreadPoolExecutor(threads, thread_name_prefix="ftls")
-    try:
-        pending: deque[Future[_Result]] = deque()
-        for part in parts:
-            pending.append(pool.submit(task, part))
-            if len(pending) > 2 * threads:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+def in_order(task: Callable[[range], _Result], parts: Sequence[range], threads: int) -> list[_Result]:
+    """The task's result on each part. The threads last only this long, so callers may fork or use their own.
+
+    The caller works too, and nobody waits between parts: waking a thread is slow, above all on a virtual machine.
+    """
+    results: dict[int, _Result] = {}
+    waiting = deque(enumerate(parts))
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    place, part = waiting.popleft()
+                except IndexError:
+                    return
+                results[place] = task(part)
+        finally:
+            waiting.clear()  # so that a failure or an interrupt stops the others
+
+    helpers = min(threads, len(parts)) - 1
+    if helpers:
+        with ThreadPoolExecutor(helpers, thread_name_prefix="ftls") as pool:
+            futures = [pool.submit(work) for _ in range(helpers)]
+            work()
+        for future in futures:
+            future.result()
+    else:
+        work()
+    return [results[place] for place in range(len(parts))]

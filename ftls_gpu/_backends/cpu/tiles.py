@@ -12,13 +12,11 @@ from numba.extending import overload
 
 from ..._linalg import Array
 from .compiler import OPTIONS, inner
-from .simd import PAD, padded, prefetch
+from .emit import LANES
+from .products import NOTHING, Upcoming
+from .simd import copy_square, copy_vector, prefetch
 from .sources import Compressed, Slab, Strided
 
-_SPARSE_TILE_ROWS = 128
-_SPARSE_TILE_ENTRIES = 2048
-# How far ahead of the copy to ask for the data, in entries.
-_LOOKAHEAD = 1024
 unsigned: Any = np.uint64  # An unsigned index spares Numba its test for a negative one.
 
 
@@ -44,22 +42,25 @@ class Rows(NamedTuple):
     scale: float
 
 
-def aligned_zeros(rows: int, columns: int) -> Array:
-    """A padded matrix whose rows start on cache lines."""
-    shape = (padded(rows), padded(columns))
-    raw = np.zeros(shape[0] * shape[1] + PAD)
-    skip = -raw.ctypes.data % 64 // 8
+def padded(size: int, multiple: int = LANES) -> int:
+    return -(-size // multiple) * multiple
+
+
+def aligned_zeros(rows: int, columns: int, multiple: int = LANES, dtype: type = np.float64) -> Array:
+    """A matrix that starts on a cache line, with both dimensions padded to a ``multiple``."""
+    shape = (padded(rows, multiple), padded(columns, multiple))
+    raw: Array = np.zeros(shape[0] * shape[1] + 16, dtype)
+    skip = -raw.ctypes.data % 64 // raw.itemsize
     return raw[skip : skip + shape[0] * shape[1]].reshape(shape)
 
 
-def sparse_tile(columns: int) -> SparseTile:
-    room = _SPARSE_TILE_ENTRIES + columns
-    pointers = np.zeros(_SPARSE_TILE_ROWS + 1, np.uint32)
+def sparse_tile(columns: int, rows: int = 128, entries: int = 2048) -> SparseTile:
+    room, pointers = entries + columns, np.zeros(rows + 1, np.uint32)
     return SparseTile(np.empty(room), np.empty(room, np.uint32), pointers, np.zeros(columns, np.uint32))
 
 
 def capacity(tile: Tile) -> int:
-    return _SPARSE_TILE_ROWS if isinstance(tile, SparseTile) else int(tile.shape[0])
+    return int(tile.pointers.size - 1 if isinstance(tile, SparseTile) else tile.shape[0])
 
 
 def by_type(for_kind: Callable[..., Any], kind: type, otherwise: Callable[..., Any]) -> Any:
@@ -77,19 +78,26 @@ def by_type(for_kind: Callable[..., Any], kind: type, otherwise: Callable[..., A
 
 def _copy_strided(slab: Strided, start: int, rows: int, scale: float, tile: Array, column: int) -> None:
     first = slab.offset + start * slab.row_step
-    if slab.column_step == 1 and slab.columns >= 4:
-        ahead = (_LOOKAHEAD // slab.columns + 1) * slab.row_step if slab.columns < _LOOKAHEAD else _LOOKAHEAD
+    if slab.column_step == 1 and slab.columns >= LANES:
+        last = slab.columns - LANES  # This vector may overlap the one before it.
         for i in range(rows):
             row = first + i * slab.row_step
-            for j in range(0, slab.columns, 8):
-                prefetch(slab.values, row + ahead + j)
-            for j in range(slab.columns):
-                tile[i, unsigned(column + j)] = scale * slab.values[unsigned(row + j)]
+            for j in range(0, last, LANES):
+                copy_vector(tile, i, column + j, scale, slab.values, row + j)
+            copy_vector(tile, i, column + last, scale, slab.values, row + last)
+    elif slab.row_step == 1 and slab.columns >= LANES and rows % LANES == 0:
+        # A tall tile of few columns is next needed further down, and others further right.
+        ahead = rows if slab.columns <= 4 * LANES else 2 * LANES * slab.column_step
+        for stop in range(LANES, slab.columns + LANES, LANES):
+            j = min(stop, slab.columns) - LANES
+            top = first + j * slab.column_step
+            for i in range(0, rows, LANES):
+                for line in range(i // LANES % (8 // LANES), LANES, 8 // LANES):
+                    prefetch(slab.values, top + ahead + line * slab.column_step + i)
+                copy_square(tile, i, column + j, scale, slab.values, top + i, slab.column_step)
     else:
         for j in range(slab.columns):
             top = first + j * slab.column_step
-            for i in range(0, rows, 8):
-                prefetch(slab.values, top + 4 * slab.column_step + i * slab.row_step)
             for i in range(rows):
                 tile[i, unsigned(column + j)] = scale * slab.values[unsigned(top + i * slab.row_step)]
 
@@ -129,6 +137,18 @@ def _append_compressed(slab: Compressed, row: int, scale: float, tile: SparseTil
     return used
 
 
+def _strided_after(slab: Strided, start: int, rows: int) -> Upcoming:
+    if not slab.columns <= slab.row_step <= 2 * slab.columns:
+        return NOTHING
+    first, width = slab.offset + start * slab.row_step, slab.values.itemsize
+    return Upcoming(types.int64(slab.values.ctypes.data) + first * width, rows * slab.row_step * width)
+
+
+def _compressed_after(slab: Compressed, start: int, rows: int) -> Upcoming:
+    return NOTHING
+
+
+_after = by_type(_strided_after, Strided, _compressed_after)
 _copy = by_type(_copy_strided, Strided, _copy_compressed)
 _append = by_type(_append_strided, Strided, _append_compressed)
 
@@ -145,7 +165,8 @@ def _load_dense(tile: Array, rows: Rows, start: int) -> int:
 
 def _load_sparse(tile: SparseTile, rows: Rows, start: int) -> int:
     loaded = used = 0
-    while loaded < _SPARSE_TILE_ROWS and start + loaded < rows.size and used <= _SPARSE_TILE_ENTRIES:
+    most_rows, room = min(tile.pointers.size - 1, rows.size - start), tile.values.size - tile.places.size
+    while loaded < most_rows and used <= room:
         used = _append(rows.a, start + loaded, rows.scale, tile, 0, used)
         used = _append(rows.b, start + loaded, rows.scale, tile, rows.a.columns, used)
         loaded += 1
@@ -155,6 +176,13 @@ def _load_sparse(tile: SparseTile, rows: Rows, start: int) -> int:
 
 #: ``load(tile, rows, start)`` fills the tile from row ``start`` on, and returns how many rows it took.
 load = by_type(_load_sparse, SparseTile, _load_dense)
+
+
+@inner
+def upcoming(rows: Rows, start: int, count: int) -> Upcoming:
+    """The memory of ``count`` rows of the wider matrix, if it is one stretch."""
+    found: Upcoming = _after(rows.a, start, count) if rows.a.columns >= rows.b.columns else _after(rows.b, start, count)
+    return found
 
 
 @inner

@@ -36,12 +36,18 @@ class ComplexPasses:
         return self._times_e(self._real.sketch(operator))
 
     def gram(self) -> Array:
-        return self._times_e(adjoint(self._times_e(self._real.gram())))
+        return self._between_e(self._real.gram())
+
+    def rough_gram(self) -> Array:
+        return self._between_e(self._real.rough_gram())
+
+    def sampled_gram(self, first: int, step: int) -> Array:
+        return self._between_e(self._real.sampled_gram(first, step))
 
     def r_factor(self) -> Array:
         return qr.of_panels([self._times_e(self._real.r_factor())])
 
-    def product(self, basis: Array) -> Product:
+    def product(self, basis: Array, with_normal: bool = True) -> Product:
         normal, gram, total = self._real.product(self._real_basis(basis))
         normal, gram = _from_halves(normal), _from_halves(adjoint(_from_halves(gram)))
         return Product(adjoint(self._times_e(adjoint(normal))), gram, total)
@@ -86,6 +92,9 @@ class ComplexPasses:
             pieces.append(piece[:, ::2] + 1j * piece[:, 1::2] if source.parts == 2 else piece)
             left += source.columns
         return cupy.concatenate(pieces, axis=1)
+
+    def _between_e(self, gram: Array) -> Array:
+        return self._times_e(adjoint(self._times_e(gram)))
 
     def _real_basis(self, basis: Array) -> Array:
         """The real part of E V beside its imaginary part."""

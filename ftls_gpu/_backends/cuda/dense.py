@@ -17,11 +17,11 @@ _TILE_WORDS = 2560
 _NORMS_CHUNK = 16
 
 
-def gram(rows: Rows) -> Array:
-    """For up to `GRAM_COLUMNS` columns."""
+def gram(rows: Rows, work: str = "double") -> Array:
+    """For up to `GRAM_COLUMNS` columns. ``work`` is the C type of the arithmetic."""
     k, height = rows.k, _gram_height(rows.k)
     sums = cupy.empty((gram_blocks(rows.size, k), k, k))
-    name = f"dense_gram<{rows.a.parameters}, {rows.b.parameters}>"
+    name = f"dense_gram<{rows.a.parameters}, {rows.b.parameters}, {work}>"
     launch("gram", name, sums.shape[0], *rows.arguments(), np.int32(height), sums, shared_words=_TILE_WORDS)
     return cupy.sum(sums, axis=0)
 
@@ -55,13 +55,13 @@ def product(rows: Rows, basis: Array) -> tuple[Array, Array, Array]:
     return both[:k], both[k : k + width], cupy.sum(squares)
 
 
-def wide_product(rows: Rows, basis: Array) -> tuple[Array, Array, Array]:
+def wide_product(rows: Rows, basis: Array, with_normal: bool) -> tuple[Array, Array, Array]:
     """`product` by cuBLAS, which reads contiguous float64 in place."""
     a, b = (cast(Dense, slab).values.astype(np.float64, copy=False) for slab in (rows.a, rows.b))
     pieces = [piece if rows.scale == 1.0 else rows.scale * piece for piece in (a, b) if piece.size]
     bases = (basis[: rows.a.columns], basis[rows.a.columns :])
     image: Array = sum(piece @ part for piece, part in zip(pieces, bases, strict=False))
-    normal = cupy.concatenate([piece.T @ image for piece in pieces])
+    normal = cupy.concatenate([piece.T @ image for piece in pieces]) if with_normal else 0.0
     return normal, image.T @ image, sum(cupy.vdot(piece, piece) for piece in pieces)
 
 

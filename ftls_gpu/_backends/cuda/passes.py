@@ -1,5 +1,6 @@
 """The passes over real data on a GPU. Each waits for the device a fixed number of times, whatever m is."""
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import reduce
 
@@ -48,22 +49,32 @@ class CudaPasses:
             return sum(map(dense.gram, self._dense_slabs()))
         return sum(panel.T @ panel for panel in self.panels())
 
+    def rough_gram(self) -> Array:
+        if not self._has_rough_gram:
+            return self.gram()
+        return sum(dense.gram(rows, "float") for rows in self._dense_slabs())
+
+    def sampled_gram(self, first: int, step: int) -> Array:
+        sample = CudaPasses([source.matrix[first::step] for source in self.sources])
+        sample.scale = self.scale
+        return sample.gram()
+
     def r_factor(self) -> Array:
         if not qr.fits(self.k):
             return qr.of_panels(self.panels(min_rows=2 * self.k))
         factors = map(qr.tsqr, self._dense_slabs())
         return reduce(lambda r, other: qr.tsqr(Rows.of(cupy.concatenate([r, other]))), factors)
 
-    def product(self, basis: Array) -> Product:
+    def product(self, basis: Array, with_normal: bool = True) -> Product:
         width = basis.shape[1]
         if self.sparse:
             parts = (sparse.product(rows, basis) for rows in self._slabs(max(_PANEL_ENTRIES // width, 1)))
         elif dense.product_fits(self.k, width):
             parts = (dense.product(rows, basis) for rows in self._dense_slabs())
         else:
-            parts = (dense.wide_product(rows, basis) for rows in self._dense_slabs(self._panel_rows))
+            parts = (dense.wide_product(rows, basis, with_normal) for rows in self._dense_slabs(self._panel_rows))
         normal, gram, total = reduce(lambda a, b: (a[0] + b[0], a[1] + b[1], a[2] + b[2]), parts)
-        return Product(normal, gram, float(total))
+        return Product(normal if with_normal else None, gram, float(total))
 
     def joined(self) -> Array:
         return next(self.panels(min_rows=self.m))
@@ -123,6 +134,9 @@ class CudaPasses:
             # cuSOLVER runs far below the speed of a product.
             flop=5 * flop,
             normal=100 * flop,
+            # Single precision is 32 to 64 times faster on most GPUs, and twice on the rest.
+            rough_gram=read + entries * self.k * flop / 4 if self._has_rough_gram else math.inf,
+            sampling=math.inf if any(source.sparse for source in self.sources) else 2e-4,
         )
 
     def gram_error(self) -> float:
@@ -142,6 +156,10 @@ class CudaPasses:
         """Consecutive rows of C: joined, dense, scaled and in float64."""
         for start, stop in self._ranges(max(self._panel_rows, min_rows)):
             yield self.take_rows(cupy.arange(start, stop, dtype=np.int64), cupy.ones(stop - start))
+
+    @property
+    def _has_rough_gram(self) -> bool:
+        return not self.sparse and self.k <= dense.GRAM_COLUMNS
 
     def _gaussian_sketch(self, operator: Gaussian) -> Array:
         out, left = cupy.zeros((self.k, operator.rows)), 0

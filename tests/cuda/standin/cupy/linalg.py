@@ -3,7 +3,7 @@ import numpy as np
 from . import _array
 from ._state import machine, thread
 
-__all__ = ["LinAlgError", "eigh", "eigvalsh", "lstsq", "pinv", "qr", "svd"]
+__all__ = ["LinAlgError", "cholesky", "eigh", "eigvalsh", "inv", "lstsq", "pinv", "qr", "svd"]
 
 LinAlgError = np.linalg.LinAlgError
 
@@ -44,6 +44,15 @@ def eigh(a):
 
 def eigvalsh(a):
     return _cusolver("eigvalsh", a)
+
+
+def cholesky(a):
+    assert thread.linalg == "raise", "CuPy would not report a matrix that is not positive definite"
+    return _cusolver("cholesky", a)
+
+
+def inv(a):
+    return _cusolver("inv", a)
 
 
 def pinv(a, rcond=1e-15):

@@ -1,0 +1,101 @@
+"""The Gram matrix of sparse rows. Every pair of entries in a row is added to one triangle of ``out`` or the other."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._linalg import Array
+from .compiler import entry
+from .direct import ascending
+from .simd import prefetch
+from .tiles import Rows, SparseTile, load, unsigned
+
+# How many entries ahead to ask for the rest of an entry's row.
+_LEAD = 12
+_CHECKED_ROWS = 256
+
+
+@entry
+def by_rows(rows: Rows, tile: SparseTile, out: Array) -> None:
+    """For an ``out`` that fits in the cache."""
+    start = 0
+    while start < rows.size:
+        loaded = load(tile, rows, start)
+        for i in range(loaded):
+            p, end = unsigned(tile.pointers[i]), unsigned(tile.pointers[i + 1])
+            while p < end:
+                index, value, q = tile.indices[p], tile.values[p], p
+                while q < end:
+                    out[index, tile.indices[q]] += value * tile.values[q]
+                    q += unsigned(1)
+                p += unsigned(1)
+        start += loaded
+
+
+@entry
+def in_place(rows: Rows, out: Array) -> bool:
+    """`by_rows` for CSR beside dense columns, unscaled, with no tile. False if a row may hold duplicates."""
+    a: Any = rows.a
+    b: Any = rows.b
+    n, p = unsigned(a.columns), unsigned(a.pointers[0])
+    for i in range(rows.size):
+        if i % _CHECKED_ROWS == 0 and not ascending(a, i, min(i + _CHECKED_ROWS, rows.size)):
+            return False
+        begin, end = p, unsigned(a.pointers[unsigned(i + 1)])
+        prefetch(a.values, p + 32 * _LEAD)
+        while p < end:
+            index, value, q = unsigned(a.indices[p]), np.float64(a.values[p]), p
+            while q < end:
+                out[index, unsigned(a.indices[q])] += value * a.values[q]
+                q += unsigned(1)
+            p += unsigned(1)
+        first = b.offset + i * b.row_step
+        for j in range(b.columns):
+            index, value, q = n + unsigned(j), np.float64(b.values[unsigned(first + j * b.column_step)]), begin
+            while q < end:
+                out[index, unsigned(a.indices[q])] += value * a.values[q]
+                q += unsigned(1)
+            for other in range(j + 1):
+                out[index, n + unsigned(other)] += value * b.values[unsigned(first + other * b.column_step)]
+    return True
+
+
+@entry
+def by_columns(rows: Rows, tile: SparseTile, counts: Array, spans: Array, out: Array) -> None:
+    """For a large ``out``. Sorting a large tile's entries by column keeps the work within one row of it at a time.
+
+    ``counts`` has k + 1 entries, and ``spans`` a pair for each that the tile can hold.
+    """
+    start = 0
+    while start < rows.size:
+        loaded = load(tile, rows, start)
+        used = tile.pointers[loaded]
+        for column in range(counts.size):
+            counts[column] = 0
+        for p in range(used):
+            counts[tile.indices[p] + unsigned(1)] += 1
+        for column in range(1, counts.size):
+            counts[column] += counts[column - 1]
+        for i in range(loaded):
+            for p in range(tile.pointers[i], tile.pointers[i + 1]):
+                place = counts[tile.indices[p]]
+                spans[place, 0], spans[place, 1] = p, tile.pointers[i + 1]
+                counts[tile.indices[p]] = place + 1
+        cursor, last = 0, tile.indices[0]
+        for place in range(used):
+            soon = spans[min(place + _LEAD, used - 1), 0]
+            prefetch(tile.values, soon)
+            prefetch(tile.values, soon + 8)
+            prefetch(tile.indices, soon)
+            q, end = unsigned(spans[place, 0]), unsigned(spans[place, 1])
+            index, value = tile.indices[q], tile.values[q]
+            # The next row of `out` is fetched bit by bit, from its diagonal on.
+            cursor = max(cursor + 16, (np.int64(index) + 1) * (out.shape[1] + 1)) if index == last else -16
+            last = index
+            if cursor < (np.int64(index) + 2) * out.shape[1]:
+                prefetch(out, cursor)
+                prefetch(out, cursor + 8)
+            while q < end:
+                out[index, tile.indices[q]] += value * tile.values[q]
+                q += unsigned(1)
+        start += loaded

@@ -1,0 +1,41 @@
+"""Davidson's method for the smallest eigenpairs: every product is kept, so each step multiplies only new directions."""
+
+from collections.abc import Callable
+
+from .._linalg import Array, adjoint, namespace, orthonormal, outside, real_part
+
+
+class Davidson:
+    """``values`` ascend. With ``vectors`` and ``residuals``, they are the best pairs within all directions so far."""
+
+    def __init__(self, multiply: Callable[[Array], Array], start: Array) -> None:
+        self.xp, self._multiply, self.wanted = namespace(start), multiply, start.shape[1]
+        self._basis = orthonormal(start)
+        self._products = multiply(self._basis)
+        self._extract()
+
+    @property
+    def has_room(self) -> bool:
+        return bool(self._basis.shape[1] + self.wanted <= self._basis.shape[0])
+
+    def expand(self, directions: Array) -> None:
+        xp, known = self.xp, self._basis.shape[1]
+        fresh = orthonormal(xp.concat([self._basis, directions], axis=1))[:, known:]
+        self._basis = xp.concat([self._basis, fresh], axis=1)
+        self._products = xp.concat([self._products, self._multiply(fresh)], axis=1)
+        self._extract()
+
+    def _extract(self) -> None:
+        xp, wanted = self.xp, self.wanted
+        projected = adjoint(self._basis) @ self._products
+        projected = (projected + adjoint(projected)) / 2
+        values, mixtures = xp.linalg.eigh(projected)
+        mixture = mixtures[:, :wanted]
+        if values.shape[0] > wanted and float(values[wanted]) > 1.001 * abs(float(values[wanted - 1])):
+            # The vectors of `eigh` are only good relative to the largest value. A Newton step mends that.
+            others = mixtures[:, wanted:]
+            coupling = adjoint(others) @ (projected @ mixture - mixture * values[:wanted])
+            mixture = orthonormal(mixture - others @ (coupling / (values[wanted:, None] - values[None, :wanted])))
+        self.vectors, products = self._basis @ mixture, self._products @ mixture
+        self.values = real_part(xp.linalg.diagonal(adjoint(self.vectors) @ products))
+        self.residuals = outside(self.vectors, products)

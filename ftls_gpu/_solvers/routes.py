@@ -1,0 +1,55 @@
+"""The choice among the exact methods, by the back end's estimates."""
+
+from typing import NamedTuple
+
+from .._problem import Problem
+from . import gram, iterative, qr, refinement, shortcuts, svd
+from .fit import Request
+from .spectrum import Demand, Way
+
+#: From this many columns on, a k×k matrix is a last resort if only a few directions are kept.
+WIDE = 1000
+# With so few entries, choosing takes as long as solving.
+_TINY = 2000
+
+
+class Route(NamedTuple):
+    method: str
+    way: Way
+    demand: Demand
+
+    @property
+    def may_give_up(self) -> bool:
+        return self.method == "iterative" and self.way is Way.REFINED
+
+
+def routes(problem: Problem, request: Request, asked: str, probe: bool = True) -> list[Route]:
+    """What to try, in order. The last one always gives an answer. To ``probe`` is to look at a few of the rows."""
+    if asked == "auto" and problem.m * problem.k <= _TINY:
+        return [Route("qr", Way.PLAIN, qr.demand(problem))]
+    rank, found = max(request.rank, 1), []
+    if asked in ("auto", "gram"):
+        found.append(Route("gram", *gram.plan(problem, request, probe)))
+    if asked in ("auto", "qr"):
+        found.append(Route("qr", Way.PLAIN, qr.demand(problem)))
+    if asked in ("auto", "iterative"):
+        refined = shortcuts.exact_demand(problem) if refinement.applies(problem, request) else None
+        if refined and problem.fits(refined.numbers):
+            found.append(Route("iterative", Way.REFINED, refined))
+        found.append(Route("iterative", Way.PLAIN, iterative.demand(problem, rank)))
+    if asked == "svd":
+        found.append(Route("svd", Way.PLAIN, svd.demand(problem)))
+    if asked != "auto":
+        return found
+
+    found.sort(key=lambda route: route.demand.seconds)
+    if problem.k >= max(WIDE, 20 * rank) and problem.m >= problem.k:
+        found.sort(key=lambda route: route.method != "iterative")
+    order = [route for route in found if problem.fits(route.demand.numbers)]
+    # QR cannot fail, so nothing comes after it.
+    order = order[: next((place + 1 for place, route in enumerate(order) if route.method == "qr"), None)]
+    while order and order[-1].may_give_up and not all(route.may_give_up for route in order):
+        order.pop()
+    if all(route.may_give_up for route in order):
+        order.append(min((route for route in found if not route.may_give_up), key=lambda route: route.demand.numbers))
+    return order

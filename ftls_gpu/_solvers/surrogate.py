@@ -1,0 +1,112 @@
+"""A k×k stand-in for CᴴC that is known to lie below it. It gives a start, a preconditioner, and a proof of the gap."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg import Array, adjoint, identity, norm
+from .._problem import Problem
+from .._sketch.operators import Sketch, gaussian
+from . import cholesky
+from .certificate import stretch
+from .davidson import Davidson
+from .spectrum import FLOOR
+
+#: Up to this size, finding every eigenvector is as fast as finding a few.
+EIGH_COLUMNS = 256
+_MAX_STEPS = 40
+# The part of the estimated gap that is then proved.
+_PROVED_SHARE = 0.75
+
+
+class Surrogate(NamedTuple):
+    matrix: Array
+    #: A bound on its rounding error, relative to its norm.
+    rounding: float
+    #: The most by which it overstates the energy of any direction, and of one in the space of the least few.
+    stretch: float = 1.0
+    stretch_at_cut: float = 1.0
+    #: The part of the data's energy that it is expected to hold.
+    share: float = 1.0
+
+    @classmethod
+    def of_sketch(cls, sketch: Sketch, dropped: int, margin: float) -> "Surrogate":
+        stretches = (
+            stretch(dimension, sketch.rows, margin) ** 2 for dimension in (sketch.matrix.shape[1], dropped + 1)
+        )
+        rounding = FLOOR * (1 + (min(sketch.rows, 384) + sketch.rows / 256) / 64)
+        return cls(adjoint(sketch.matrix) @ sketch.matrix, rounding, *stretches)
+
+
+class Bottom(NamedTuple):
+    """What a surrogate tells of the small end of the spectrum."""
+
+    #: Guesses at the dropped directions, and one more.
+    guesses: Array
+    #: A lower bound on the least eigenvalue of CᴴC that is kept.
+    above: float
+    #: An estimate of σ₁, more likely low than high.
+    largest: float
+    #: L, where L Lᴴ is at most ``ceiling`` at that eigenvalue, and grows no faster than CᴴC beyond it.
+    lower: cholesky.Triangular
+    ceiling: float
+
+
+def bottom_of(problem: Problem, surrogate: Surrogate, dropped: int) -> Bottom | None:
+    """None if the surrogate shows no gap that could be relied on."""
+    matrix, rng = surrogate.matrix, np.random.default_rng(0)
+    top = _largest_eigenvalue(matrix, rng)
+    noise = 2 * (surrogate.rounding + FLOOR) * top
+    factor = cholesky.factor(matrix + 2 * noise * identity(problem.k, matrix)) if top else None
+    if factor is None:
+        return None
+    lower = cholesky.Triangular(factor)
+    if problem.k <= EIGH_COLUMNS:
+        values, vectors = problem.xp.linalg.eigh(matrix)
+        below, level = float(values[dropped - 1]), float(values[dropped])
+    else:
+        search = _least_pairs(matrix, lower, dropped, noise, rng, rough=surrogate.stretch > 1 or surrogate.share < 1)
+        vectors, below = search.vectors, float(search.values[dropped - 1])
+        level = below + _PROVED_SHARE * (float(search.values[dropped]) - below)
+        # Lifting the dropped directions leaves a matrix above this level only if all other eigenvalues are.
+        lifted = (top * vectors[:, :dropped]) @ adjoint(vectors[:, :dropped])
+        lifted += matrix
+        if cholesky.factor(lifted - level * identity(problem.k, matrix)) is None:
+            return None
+    above = (level - 2 * noise) / surrogate.stretch_at_cut
+    if above <= max(below, 0.0) / surrogate.share + 4 * noise:
+        return None
+    largest = math.sqrt(top / surrogate.stretch_at_cut)
+    return Bottom(vectors[:, : dropped + 1], above, largest, lower, surrogate.stretch * above + 3 * noise)
+
+
+def seconds(problem: Problem) -> float:
+    estimates, k = problem.passes.estimates(), problem.k
+    return 2e-3 + (estimates.eigh(k) if k <= EIGH_COLUMNS else 0.02 + (1.5 * k + 600) * k**2 * estimates.flop)
+
+
+def _largest_eigenvalue(matrix: Array, rng: np.random.Generator) -> float:
+    """Within a factor of two or so, from below."""
+    vector, length = gaussian(matrix.shape[0], 1, rng, matrix), 0.0
+    for _ in range(8):
+        vector = matrix @ (vector / (norm(vector) or 1.0))
+        length = norm(vector)
+    return length
+
+
+def _least_pairs(
+    matrix: Array, lower: cholesky.Triangular, dropped: int, noise: float, rng: np.random.Generator, rough: bool
+) -> Davidson:
+    """The dropped pairs, to two digits if ``rough``; and the next value to within a few percent of the gap."""
+    start = lower.backward(lower.forward(gaussian(matrix.shape[0], dropped + 1, rng, matrix)))
+    search, last_guard, last_error = Davidson(lambda vectors: matrix @ vectors, start), math.inf, math.inf
+    for _ in range(min(_MAX_STEPS, matrix.shape[0] // (2 * search.wanted))):
+        whitened, guard = lower.forward(search.residuals), float(search.values[dropped])
+        gap, error = guard - float(search.values[dropped - 1]), norm(whitened[:, :dropped]) * math.sqrt(abs(guard))
+        converged = error <= (1e-3 if rough else 1e-13) * gap or last_error / 2 <= error <= 4 * noise
+        if converged and last_guard - guard <= 0.02 * gap + noise:
+            break
+        search.expand(lower.backward(whitened))
+        last_guard, last_error = guard, error
+    return search

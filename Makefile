@@ -23,8 +23,8 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/.has-demo
-	$(BIN)/python -m ftls_gpu._bench $(ARGS)
+bench: $(VENV)/.has-bench
+	$(BIN)/ftls bench $(ARGS)
 
 # Reruns them in place, at full size. FTLS_DATA is the folder with the UCI files.
 notebooks: $(VENV)/.has-notebooks

@@ -1,29 +1,119 @@
-"""What one would write without this library. Each takes C = [A b], already joined, and returns x."""
+"""What one would write without this library. Each takes C = [A B], already joined, and n, and returns X."""
+
+import importlib.util
+from collections.abc import Callable
 
 import numpy as np
 
-from .._backends.matrices import Matrix
-from .._linalg import Array
+from .._backends.matrices import Matrix, dense, is_cupy, is_sparse
+from .._linalg import Array, adjoint, namespace
+
+Peer = Callable[[Matrix, int], Array]
+
+#: It solves another problem, and is there for scale.
+LEAST_SQUARES = "least squares"
+#: Each name that `applicable` can give, by the word that chooses it.
+KEYS = {
+    "svd": ("thin SVD", "cuSOLVER gesvd", "cuSOLVER gesvdj", "cuSOLVER gesvda"),
+    "qr": ("QR + SVD",),
+    "gram": ("Gram + eigh",),
+    "svds": ("svds",),
+    "randomized": ("randomized_svd",),
+    "ls": (LEAST_SQUARES,),
+}
 
 
-def least_squares(C: Array) -> Array:
-    return np.linalg.lstsq(C[:, :-1], C[:, -1])[0]
+def applicable(C: Matrix, n: int) -> dict[str, Peer]:
+    """The slowest first: one that has to be stopped takes the warm state of those before it along."""
+    (m, k), peers = C.shape, dict[str, Peer]()
+    if not is_sparse(C):
+        if not is_cupy(C):
+            peers["thin SVD"] = thin_svd
+        else:
+            peers |= {"cuSOLVER gesvd": thin_svd, "cuSOLVER gesvdj": gesvdj}
+            peers |= {"cuSOLVER gesvda": gesvda} if m >= k else {}
+        peers["QR + SVD"] = qr_svd
+    if not is_sparse(C) or (k == n + 1 and not is_cupy(C)):
+        peers[LEAST_SQUARES] = least_squares
+    if not is_cupy(C) and min(n, k - n) < min(m, k) - 1:
+        peers["svds"] = svds
+    peers["Gram + eigh"] = gram_eigh
+    if not is_cupy(C) and k - n > n and C.dtype.kind != "c" and importlib.util.find_spec("sklearn"):
+        peers["randomized_svd"] = randomized_svd
+    return peers
 
 
-def thin_svd(C: Array) -> Array:
-    return _solution(np.linalg.svd(C, full_matrices=False).Vh[-1])
+def least_squares(C: Matrix, n: int) -> Array:
+    if is_sparse(C):
+        import scipy.sparse.linalg as solvers
+
+        # Slicing a sparse matrix would copy it, and users hold A apart.
+        A = solvers.LinearOperator(
+            (C.shape[0], n), lambda x: C @ np.append(x, 0), lambda y: (C.T @ y.conj())[:n].conj(), dtype=C.dtype
+        )
+        return solvers.lsqr(A, C @ (np.arange(n + 1) == n), atol=1e-10, btol=1e-10)[0][:, None]
+    return namespace(C).linalg.lstsq(C[:, :n], C[:, n:], rcond=None)[0]
 
 
-def gram_eigh(C: Array) -> Array:
-    return _solution(np.linalg.eigh(C.T @ C).eigenvectors[:, 0])
+def thin_svd(C: Array, n: int) -> Array:
+    return from_vectors(adjoint(namespace(C).linalg.svd(C, full_matrices=False)[2]), n)
 
 
-def svds(C: Matrix) -> Array:
+def gesvdj(C: Array, n: int) -> Array:
+    import cupyx.cusolver
+
+    return from_vectors(cupyx.cusolver.gesvdj(C, full_matrices=False)[2], n)
+
+
+def gesvda(C: Array, n: int) -> Array:
+    import cupyx.cusolver
+
+    return from_vectors(cupyx.cusolver.gesvda(C[None])[2][0], n)
+
+
+def qr_svd(C: Array, n: int) -> Array:
+    if is_cupy(C):
+        import cupy
+
+        return thin_svd(cupy.linalg.qr(C, mode="r"), n)
+    return thin_svd(np.linalg.qr(C, mode="r"), n)
+
+
+def gram_eigh(C: Matrix, n: int) -> Array:
+    k, gram = C.shape[1], dense((C.conj() if C.dtype.kind == "c" else C).T @ C)
+    if is_cupy(C) or k <= 256:
+        return from_vectors(namespace(gram).linalg.eigh(gram)[1][:, ::-1], n)
+    import scipy.linalg
+
+    if 2 * n < k:
+        return from_kept(scipy.linalg.eigh(gram, subset_by_index=(k - n, k - 1), check_finite=False)[1], n)
+    return from_dropped(scipy.linalg.eigh(gram, subset_by_index=(0, k - n - 1), check_finite=False)[1], n)
+
+
+def svds(C: Matrix, n: int) -> Array:
     import scipy.sparse.linalg
 
-    start = np.random.default_rng(0).standard_normal(C.shape[1])
-    return _solution(scipy.sparse.linalg.svds(C, k=1, which="SM", v0=start, return_singular_vectors="vh")[2][0])
+    kept = 2 * n < C.shape[1]
+    count, which = (n, "LM") if kept else (C.shape[1] - n, "SM")
+    start = np.random.default_rng(0).standard_normal(min(C.shape))
+    right = scipy.sparse.linalg.svds(C, count, which=which, v0=start, return_singular_vectors="vh")[2]
+    return (from_kept if kept else from_dropped)(adjoint(right), n)
 
 
-def _solution(smallest: Array) -> Array:
-    return -smallest[:-1] / smallest[-1]
+def randomized_svd(C: Matrix, n: int) -> Array:
+    from sklearn.utils import extmath
+
+    return from_kept(extmath.randomized_svd(C, n, n_iter=0, random_state=0)[2].T, n)
+
+
+def from_vectors(descending: Array, n: int) -> Array:
+    k, found = descending.shape
+    return from_dropped(descending[:, n:], n) if found == k <= 2 * n else from_kept(descending[:, :n], n)
+
+
+def from_dropped(dropped: Array, n: int) -> Array:
+    return -dropped[:n] @ namespace(dropped).linalg.inv(dropped[n:])
+
+
+def from_kept(kept: Array, n: int) -> Array:
+    return adjoint(kept[n:] @ namespace(kept).linalg.inv(kept[:n]))

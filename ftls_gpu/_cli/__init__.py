@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
-from . import demo, doctor, placement, solve
+from . import bench, demo, doctor, placement, solve
 
 
 class _Parser(argparse.ArgumentParser):
@@ -22,12 +22,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="ftls", description="Total least squares: regression with noise in both A and B.")
     parser.add_argument("--version", action="version", version=f"ftls_gpu {__version__}")
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
-    for name, module in (("demo", demo), ("solve", solve), ("doctor", doctor)):
+    for name, module in (("demo", demo), ("solve", solve), ("bench", bench), ("doctor", doctor)):
         # An abbreviation would stop working when a later flag shares its start.
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
         command.set_defaults(run=module.run)
     solve.add_arguments(commands.choices["solve"])
-    for name in ("demo", "solve"):
+    bench.add_arguments(commands.choices["bench"])
+    for name in ("demo", "solve", "bench"):
         placement.add_argument(commands.choices[name])
     options = parser.parse_args(arguments)
 

@@ -37,14 +37,14 @@ def _real_data(placement: Placement) -> None:
     C = lengths - lengths.mean(axis=0)
     print("Irises (Anderson, 1935; Fisher, 1936): petal width from three other lengths of 150 flowers, centred.")
     print("All four were measured alike, so all are noisy. The error is against the SVD's x.")
-    _compare(placement, C[:, :-1], C[:, -1], peers.thin_svd(C))
+    _compare(placement, C[:, :-1], C[:, -1], peers.thin_svd(C, 3)[:, 0])
 
 
 def _compare(placement: Placement, A: Array, b: Array, reference: Array) -> None:
     C, placed = np.column_stack([A, b]), placement.place([A, b])
     solvers: dict[str, Callable[[], Array | TLSResult]] = {
-        "least squares": lambda: peers.least_squares(C),
-        "SVD": lambda: peers.thin_svd(C),
+        "least squares": lambda: peers.least_squares(C, A.shape[1])[:, 0],
+        "SVD": lambda: peers.thin_svd(C, A.shape[1])[:, 0],
         "tls": lambda: tls(*placed),
         "ftls, eps=0.1": lambda: ftls(*placed, eps=0.1, rng=0),
     }

@@ -11,8 +11,28 @@ class MemoryPool:
     def used_bytes(self):
         return 0
 
+    def total_bytes(self):
+        return machine.largest_allocation
+
+    def free_all_blocks(self):
+        machine.largest_allocation = 0
+
     def get_limit(self):
         return 0
+
+
+class Event:
+    def record(self):
+        self._recorded = True
+
+    def synchronize(self):
+        self._reached = self._recorded
+
+
+def get_elapsed_time(start_event, end_event):
+    assert start_event._recorded
+    assert end_event._reached
+    return 1.0
 
 
 def _device_count():

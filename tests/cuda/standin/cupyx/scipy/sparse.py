@@ -17,6 +17,8 @@ class _Sparse:
     dtype = property(lambda self: self.data.dtype)
     nnz = property(lambda self: self.data.size)
 
+    T = property(lambda self: csr_matrix._of(self._host().T.tocsr()))
+
     def tocsr(self):
         return csr_matrix._of(self._host().tocsr())
 
@@ -28,6 +30,8 @@ class _Sparse:
 
     def __matmul__(self, other):
         self.sum_duplicates()
+        if issparse(other):
+            return csr_matrix._of((self._host() @ other._host()).tocsr())
         return _array.wrap(self._host() @ _array.unwrap(other))
 
     def sum_duplicates(self):

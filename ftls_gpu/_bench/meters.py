@@ -1,0 +1,115 @@
+"""Measuring time and memory, on the host or a GPU."""
+
+import contextlib
+import os
+import platform
+import time
+import tracemalloc
+from collections.abc import Callable
+from importlib import metadata
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import __version__
+from .._backends.cuda import devices
+from .._backends.host_memory import sizes_in
+
+Call = Callable[[], Any]
+
+
+class Reading(NamedTuple):
+    seconds: float
+    #: The most that was held beyond what there was before, in bytes, as far as can be seen at no cost.
+    memory: int
+    result: Any
+
+
+class HostMeter:
+    def measure(self, call: Call) -> Reading:
+        before = None
+        with contextlib.suppress(OSError, KeyError):
+            Path("/proc/self/clear_refs").write_text("5")  # restarts Linux's record of the peak
+            before = sizes_in("/proc/self/status")["VmRSS"]
+        start = time.perf_counter()
+        result = call()
+        seconds = time.perf_counter() - start
+        return Reading(seconds, 0 if before is None else sizes_in("/proc/self/status")["VmHWM"] - before, result)
+
+    def traced_memory(self, call: Call) -> int:
+        """What Python and NumPy allocate. The system's count misses memory that is reused, and this one LAPACK's."""
+        tracemalloc.start()
+        try:
+            call()
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    def reader(self, size: int) -> Call:
+        """The fastest way that we know to read this many bytes."""
+        numbers = np.ones(size // 8 + 1)
+        return lambda: numbers @ numbers
+
+
+class GpuMeter:
+    def measure(self, call: Call) -> Reading:
+        import cupy
+
+        start, stop = cupy.cuda.Event(), cupy.cuda.Event()
+        cupy.cuda.Device().synchronize()
+        start.record()
+        result = call()
+        stop.record()
+        stop.synchronize()
+        return Reading(cupy.cuda.get_elapsed_time(start, stop) / 1000, 0, result)
+
+    def traced_memory(self, call: Call) -> int:
+        """How far CuPy's pool grows from empty. That makes the call slower, so it is never timed."""
+        import cupy
+
+        pool = cupy.get_default_memory_pool()
+        pool.free_all_blocks()
+        before = pool.used_bytes()
+        call()
+        return int(pool.total_bytes() - before)
+
+    def reader(self, size: int) -> Call:
+        import cupy
+
+        numbers = cupy.ones(size // 8 + 1)
+        return lambda: cupy.sum(numbers)
+
+
+def is_emulated() -> bool:
+    """Whether CuPy is the tests' stand-in, whose times mean nothing."""
+    import cupy
+
+    return "standin" in cupy.__version__
+
+
+def environment(on_gpu: bool) -> dict[str, Any]:
+    import threadpoolctl
+
+    from .._backends.cpu.threads import thread_limit
+
+    versions = {"python": platform.python_version(), "ftls_gpu": __version__}
+    for name in ("numpy", "scipy", "numba", "scikit-learn"):
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    for library in threadpoolctl.threadpool_info():
+        if library["user_api"] == "blas":
+            versions.setdefault(library["internal_api"], library["version"])
+    if on_gpu:
+        import cupy
+
+        versions |= {"cupy": cupy.__version__, "cuda": str(cupy.cuda.runtime.runtimeGetVersion())}
+    hardware = {"cpu": _processor(), "cores": os.cpu_count(), "threads": thread_limit(), "system": platform.system()}
+    return {"hardware": hardware | {"gpu": devices.describe() if on_gpu else None}, "versions": versions}
+
+
+def _processor() -> str:
+    with contextlib.suppress(OSError, StopIteration):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        return next(line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    return platform.processor() or platform.machine()

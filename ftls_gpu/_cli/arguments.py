@@ -1,0 +1,28 @@
+"""Types of flags."""
+
+import argparse
+import math
+from collections.abc import Callable
+
+
+def whole(least: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not text.isdecimal() or not least <= int(text) < 2**63:
+            raise argparse.ArgumentTypeError(f"must be a whole number from {least} to 2**63 - 1, not {text!r}")
+        return int(text)
+
+    return parse
+
+
+def real(least: float, *, inclusive: bool = True) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        try:
+            number = float(text)
+        except ValueError:
+            number = math.nan
+        if not least <= number < math.inf or (number == least and not inclusive):
+            limit = f"{'of at least' if inclusive else 'greater than'} {least:g}"
+            raise argparse.ArgumentTypeError(f"must be a finite number {limit}, not {text!r}")
+        return number
+
+    return parse

@@ -1,0 +1,117 @@
+"""Time tls and ftls on this machine, beside what one would write without them."""
+
+import argparse
+import dataclasses
+import importlib.util
+import json
+import math
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from .._backends.matrices import dense
+from .._bench import meters, peers, plot, problems, runner, tables
+from .._bench.arena import Settings
+from .._bench.problems import Case, Given, Recipe
+from . import dataset, progress
+from .arguments import real, whole
+from .placement import Placement
+
+_DEFAULT_ROWS = 250_000
+_SHAPE_FLAGS = ("columns", "responses", "per_row", "condition")
+_STYLE_FLAGS = ("noise", "dtype", "order")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    dataset.add_arguments(parser, optional=True)
+    planted = parser.add_argument_group("planted problems", "by default, a dense and a sparse one")
+    planted.add_argument("--full", action="store_true", help="the seven shapes of the documentation; needs 12 GB")
+    planted.add_argument("--rows", type=whole(1), help=f"m (default: {_DEFAULT_ROWS}; the sparse default has 4 m)")
+    planted.add_argument("--columns", type=whole(1), help="n, the columns of A (default: 100)")
+    planted.add_argument("--responses", type=whole(1), help="d, the columns of B (default: 1)")
+    planted.add_argument("--per-row", type=whole(1), metavar="COUNT", help="make A sparse, with so many nonzeros a row")
+    planted.add_argument("--condition", type=real(1), help="of A (default: 1)")
+    planted.add_argument("--noise", type=real(0), help="over the weakest direction of A (default: 0.1)")
+    planted.add_argument("--dtype", choices=("float64", "float32"), help="(default: float64)")
+    planted.add_argument("--order", choices=("C", "F"), help="of dense data in memory (default: C)")
+
+    run = parser.add_argument_group("the run")
+    run.add_argument("--eps", type=real(0, inclusive=False), default=0.1, help="of ftls (default: 0.1)")
+    run.add_argument("--rounds", type=whole(1), default=5, help="timed calls of each; fewer if slow (default: 5)")
+    run.add_argument(
+        "--time-limit", type=real(0, inclusive=False), default=30.0, metavar="SECONDS", help="of a call (default: 30)"
+    )
+    run.add_argument("--peers", type=_peers, default=tuple(peers.KEYS), help=f"some of {','.join(peers.KEYS)}")
+    run.add_argument("--methods", action="store_true", help="also time each named method of tls and ftls")
+    run.add_argument("--output", default="ftls-bench", metavar="NAME", help="write NAME.json and NAME.png")
+
+
+def run(options: argparse.Namespace) -> int:
+    on_gpu = Placement.chosen(options.device).on_gpu
+    settings = Settings(on_gpu, options.eps, options.rounds, options.time_limit, options.peers, options.methods)
+    stem = options.output.removesuffix(".json").removesuffix(".png")
+    json_path, plot_path = Path(f"{stem}.json"), Path(f"{stem}.png")
+    cases, timed = _cases(options), not (on_gpu and meters.is_emulated())
+    json_path.touch()  # A folder that is missing or locked shows now, and not after the run.
+    report = meters.environment(on_gpu)
+    report.update(settings=dataclasses.asdict(settings), timed=timed, problems=[])
+    print(tables.machine(report) + "\nThis GPU is emulated, so only the answers are shown." * (not timed), flush=True)
+    for case in cases:
+        with progress.steps(case.title) as tell:
+            record = runner.measure(case, settings, tell)
+        report["problems"].append(record if timed else runner.without_times(record))
+        print("\n" + tables.problem(report["problems"][-1]), flush=True)
+        json_path.write_text(json.dumps(_finite(report), indent=1) + "\n")
+
+    written, succeeded = [json_path], [record["status"] == "ok" for record in report["problems"]]
+    if timed and any(succeeded):
+        if importlib.util.find_spec("matplotlib"):
+            plot.save(report, plot_path)
+            written.append(plot_path)
+        else:
+            warnings.warn("there is no plot without matplotlib; in a clone, pip install '.[bench]'", stacklevel=1)
+    print("\nWrote", " and ".join(map(str, written)))
+    return int(not all(succeeded))
+
+
+def _peers(text: str) -> tuple[str, ...]:
+    words = tuple(word.strip() for word in text.split(",") if word.strip())
+    if unknown := set(words).difference(peers.KEYS):
+        raise argparse.ArgumentTypeError(f"there is no peer {min(unknown)!r}; choose from {','.join(peers.KEYS)}")
+    return words
+
+
+def _cases(options: argparse.Namespace) -> Sequence[Case]:
+    def given(names: Sequence[str]) -> dict[str, Any]:
+        return {name: value for name in names if (value := getattr(options, name)) is not None}
+
+    shape, style = given(("rows", *_SHAPE_FLAGS)), given(_STYLE_FLAGS)
+    if options.file is not None:
+        if shape or style or options.full:
+            raise ValueError(
+                f"--{next(iter(shape | style), 'full').replace('_', '-')} is for planted problems, not a file"
+            )
+        data = dataset.read(options)
+        return [Given(Path(options.file).name, data.A, dense(data.B))]
+    if options.full and shape:
+        raise ValueError(f"--full has its own shapes, so leave out --{next(iter(shape)).replace('_', '-')}")
+    if given(_SHAPE_FLAGS):
+        recipes: Sequence[Recipe] = [dataclasses.replace(Recipe(_DEFAULT_ROWS, 100), **shape)]
+    else:
+        recipes = problems.FULL_SUITE if options.full else problems.quick_suite(options.rows or _DEFAULT_ROWS)
+    for recipe in recipes:
+        if recipe.rows <= recipe.columns:
+            raise ValueError(f"--rows must be more than the {recipe.columns} columns of A")
+        if (recipe.per_row or 0) > recipe.columns:
+            raise ValueError(f"--per-row must be at most the {recipe.columns} columns of A")
+    return [dataclasses.replace(recipe, **style) for recipe in recipes]
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_finite, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value

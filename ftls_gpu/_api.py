@@ -1,25 +1,21 @@
 """The public solvers: `tls`, `ftls` and `tls_cost`."""
 
-import math
-import warnings
+import numbers
 from typing import Any, Literal
 
-from . import _options
-from ._backends.matrices import dense
-from ._errors import AccuracyWarning, NongenericWarning
-from ._inputs import Call, admitted
-from ._linalg import is_complex, namespace
+import numpy as np
+
+from . import _dataframes
+from ._backends.matrices import computed, dense
+from ._driver import CutOptions, ModelOptions, exact_solver, labels_of, run, sketched_solver
+from ._inputs import admitted
+from ._linalg import is_complex, largest_magnitude, like
+from ._models import options
+from ._models.cost import cost_of
+from ._models.fitting import check_entry_errors
 from ._options import Seed
 from ._problem import Problem
 from ._result import TLSResult
-from ._sketch import operators
-from ._solvers import exact, sketched
-from ._solvers.fit import Fit, Request
-from ._solvers.subspace import Subspace, measure
-
-NONGENERIC_CHOICES = ("truncate", "split")
-# How near the optimum Split comes in `tls`.
-_EXACT_SPLIT_EPS = 1e-6
 
 
 def tls(
@@ -30,6 +26,11 @@ def tls(
     rank: int | None = None,
     lam: float = 0.0,
     nongeneric: Literal["truncate", "split"] = "truncate",
+    fit_intercept: bool = False,
+    exact_columns: Any = (),
+    weights: Any = None,
+    noise_std: Any = None,
+    noise_cov: Any = None,
 ) -> TLSResult:
     """Solve ``A X ≈ B`` by total least squares, as accurately as an SVD would.
 
@@ -48,6 +49,17 @@ def tls(
     nongeneric : {"truncate", "split"}
         What to do when no ``X`` attains the optimum: lower the rank, or return a large ``X`` whose cost is within
         a factor 1 + 1e-6 of it.
+    fit_intercept : bool
+        Fit ``A X + intercept ≈ B``.
+    exact_columns : sequence
+        Columns of ``A`` that carry no error: positions, or names if ``A`` is a data frame.
+    weights : vector of shape (m,), optional
+        A precision for each row, which multiplies its squared correction. Weight 0 drops a row.
+    noise_std : array of shape (n + d,) or (m, n + 1), optional
+        The standard deviation of the error in each column of ``A`` and then ``B``; or, for one response, in each
+        entry, which is York's fit. Zero means exact.
+    noise_cov : matrix of shape (n + d, n + d), optional
+        The covariance of the errors in a row, instead of ``noise_std``.
 
     Warns
     -----
@@ -62,11 +74,8 @@ def tls(
     >>> round(float(fit.x[0]), 4), round(fit.cost, 4)
     (1.9934, 0.0039)
     """
-    _options.one_of("method", method, exact.METHODS)
-    with admitted({"A": A, "B": B}) as call:
-        problem = _solvable(call)
-        request = _request(problem, rank, lam, nongeneric, _EXACT_SPLIT_EPS, None, bounded=False)
-        return _published(call, problem, exact.solve(problem, method, request))
+    model = ModelOptions(fit_intercept, exact_columns, weights, noise_std, noise_cov)
+    return run(A, B, model, CutOptions(rank, lam, nongeneric), exact_solver(method))
 
 
 def ftls(
@@ -83,6 +92,11 @@ def ftls(
     rank: int | None = None,
     lam: float = 0.0,
     nongeneric: Literal["truncate", "split"] = "split",
+    fit_intercept: bool = False,
+    exact_columns: Any = (),
+    weights: Any = None,
+    noise_std: Any = None,
+    noise_cov: Any = None,
 ) -> TLSResult:
     """Solve ``A X ≈ B`` by sketching, so that ``cost ≤ (1 + eps) · optimal + delta`` for 99 seeds in 100.
 
@@ -91,8 +105,9 @@ def ftls(
 
     Parameters
     ----------
-    A, B, rank, lam
-        As in `tls`. With ``rank`` or ``lam``, or after a truncation, the bound is on ``objective``.
+    A, B, rank, lam, fit_intercept, exact_columns, weights, noise_std, noise_cov
+        As in `tls`, but with no error for each entry.
+        With ``rank`` or ``lam``, or after a truncation, the bound is on ``objective``.
     eps : float
         The relative slack, greater than 0.
     delta : float, optional
@@ -120,90 +135,50 @@ def ftls(
     >>> fit.sketch_size < 1_000 and fit.cost <= 1.1 * tls(A, b).cost
     True
     """
-    _options.one_of("method", method, sketched.METHODS)
-    _options.one_of("sketch", sketch, ("auto", *operators.KINDS))
-    repeats = _options.integer("repeats", repeats, 1, math.inf, "of at least 1")
-    eps = _options.positive("eps", eps)
-    delta = None if delta is None else _options.positive("delta", delta, or_zero=True)
-    generator = _options.generator(rng)
-    with admitted({"A": A, "B": B}) as call:
-        problem = _solvable(call)
-        request = _request(problem, rank, lam, nongeneric, eps, delta, bounded=sketch_size is None)
-        if sketch_size is not None:
-            allowed = f"of at least n = {problem.n}"
-            sketch_size = _options.integer("sketch_size", sketch_size, problem.n, math.inf, allowed)
-        plan = sketched.Plan(method, sketch, sketch_size, repeats)
-        return _published(call, problem, sketched.solve(problem, plan, request, generator))
+    solver = sketched_solver(method, eps, rng, delta, sketch, sketch_size, repeats)
+    model = ModelOptions(fit_intercept, exact_columns, weights, noise_std, noise_cov)
+    return run(A, B, model, CutOptions(rank, lam, nongeneric), solver)
 
 
-def tls_cost(A: Any, B: Any, X: Any) -> float:
-    """The smallest ``‖[Â B̂] − [A B]‖²_F`` with ``Â X = B̂``: the squared distance of the rows from the fit.
+def tls_cost(
+    A: Any,
+    B: Any,
+    X: Any,
+    *,
+    intercept: Any = None,
+    exact_columns: Any = (),
+    weights: Any = None,
+    noise_std: Any = None,
+    noise_cov: Any = None,
+) -> float:
+    """The smallest ``‖[Â B̂] − [A B]‖²_F`` with ``Â X + intercept = B̂``: the squared distance of the rows from the fit.
 
-    ``X`` has shape (n, d), or (n,) if d is 1.
+    ``X`` has shape (n, d), or (n,) if d is 1. ``intercept`` is a number, or one for each response. The other options
+    are those of `tls`, and say how that distance is measured.
 
     Examples
     --------
     >>> round(tls_cost([1.0, 2.0], [2.0, 2.0], [1.0]), 12)
     0.5
     """
-    with admitted({"A": A, "B": B, "X": X}) as call:
-        x = dense(call.arrays.pop("X"))
-        problem = Problem(call.arrays, complex_output=is_complex(x))
-        xp, n, d = namespace(x), problem.n, problem.d
+    named = {"A": A, "B": B, "X": X}
+    if intercept is not None:
+        named["intercept"] = [intercept] if isinstance(intercept, numbers.Number) else intercept
+    _dataframes.check_indexes({"A": A, "B": B, "weights": weights})
+    with admitted(named) as call:
+        small = {name: dense(computed(call.arrays.pop(name))) for name in list(named)[2:]}
+        problem = Problem(call.arrays, any(map(is_complex, small.values())), labels_of(A, B))
+        xp, n, d, x = problem.xp, problem.n, problem.d, small["X"]
         if x.shape != (n, d) and not (d == 1 and x.shape == (n,)):
             accepted = f"({n}, {d})" + (f" or ({n},)" if d == 1 else "")
             raise ValueError(f"X must have shape {accepted}, to match the columns of A and B; got {x.shape}")
+        offset = small["intercept"] if "intercept" in small else like(0.0, problem.model)
+        if offset.shape not in ((), (1,), (d,)):
+            raise ValueError(f"intercept must be a number or have shape ({d},); got shape {offset.shape}")
+        offset = xp.astype(xp.reshape(offset, (-1,)), problem.model.dtype) + like(np.zeros(d), problem.model)
         Problem({"X": x}).check_finite()
-        solutions = Subspace.of_solution(xp.reshape(xp.astype(x, problem.model.dtype), (n, d)))
-        return problem.unscaled(measure(problem, solutions).cost)
-
-
-def _solvable(call: Call) -> Problem:
-    problem = Problem(call.arrays)
-    if problem.m < problem.n:
-        raise ValueError(
-            f"A has {problem.m} rows and {problem.n} columns, but needs at least as many rows as columns; "
-            "each row is one observation, so transpose A if it is the other way round"
-        )
-    return problem
-
-
-def _request(
-    problem: Problem, rank: int | None, lam: float, nongeneric: str, eps: float, delta: float | None, bounded: bool
-) -> Request:
-    n = problem.n
-    rank = n if rank is None else _options.integer("rank", rank, 0, n, f"from 0 to n = {n}")
-    lam = _options.positive("lam", lam, or_zero=True)
-    return Request(rank, lam, _options.one_of("nongeneric", nongeneric, NONGENERIC_CHOICES), eps, delta, bounded)
-
-
-def _published(call: Call, problem: Problem, fit: Fit) -> TLSResult:
-    """The fit in the caller's type, shape and units, after its warnings."""
-    notes: list[Warning] = []
-    if fit.doubt:
-        notes.append(AccuracyWarning(f"the result of method={fit.method!r} may be inaccurate: {fit.doubt}"))
-    if fit.truncated or fit.split:
-        remedy = (
-            f"the rank was lowered to {fit.rank}; nongeneric='split' approaches the optimal cost with a huge X"
-            if fit.truncated
-            else "this X approaches it by being very large; nongeneric='truncate' lowers the rank instead"
-        )
-        cause = "the problem is nongeneric (are columns of A collinear, or unrelated to B?)"
-        notes.append(NongenericWarning(f"{cause}, so no X attains the optimal cost: {remedy}"))
-    for note in notes:
-        warnings.warn(note, stacklevel=3)
-
-    xp = problem.xp
-    x = xp.reshape(xp.astype(fit.x, problem.dtype), (problem.n, *problem.shapes["B"][1:]))
-    return TLSResult(
-        x=call.export(x),
-        intercept=call.export(xp.zeros_like(x[0, ...])),
-        cost=problem.unscaled(fit.cost),
-        objective=problem.unscaled(fit.objective),
-        rank=fit.rank,
-        method=fit.method,
-        sketch_size=fit.sketch_size,
-        _rows=problem.m,
-        _kept=fit.kept,
-        _notes=tuple(map(str, notes)),
-    )
+        Problem({"intercept": offset}).check_finite()
+        model = options.parse(problem, largest_magnitude(offset) > 0, exact_columns, weights, noise_std, noise_cov)
+        if model.entry_std is not None:
+            check_entry_errors(problem)
+        return cost_of(problem, model, xp.reshape(xp.astype(x, problem.model.dtype), (n, d)), offset)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import array_api_compat
 import numpy as np
 
-from . import _dlpack
+from . import _dataframes, _dlpack
 from ._backends.cuda import devices
 from ._backends.matrices import Matrix, is_cupy, is_sparse
 from ._linalg import Array, namespace
@@ -127,6 +127,8 @@ def float_types(arrays: Mapping[str, Matrix], any_complex: bool = False) -> tupl
 def _as_array(name: str, value: Any) -> Array:
     if is_sparse(value):
         return value
+    if _dataframes.is_frame(value):
+        return _dataframes.to_array(name, value)
     if _dlpack.is_foreign(value):
         return _dlpack.borrow(name, value)
     if isinstance(value, np.ma.MaskedArray):

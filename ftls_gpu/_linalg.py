@@ -20,8 +20,19 @@ def namespace(array: Array) -> Any:
 def like(host: Any, model: Array, dtype: Any = None) -> Array:
     """A small host array, in the library and on the device of ``model``; by default of its type too."""
     xp = namespace(model)
+    if xp is np:
+        return np.asarray(host, model.dtype if dtype is None else dtype)
     moved = xp.asarray(host, device=array_api_compat.device(model))
     return xp.astype(moved, model.dtype if dtype is None else dtype, copy=False)
+
+
+def to_numpy(small: Array) -> Array:
+    """For the few numbers that steer a solve. Data is never moved."""
+    if isinstance(small, np.ndarray):
+        return small
+    if hasattr(small, "get"):
+        return small.get()
+    return small.compute() if hasattr(small, "compute") else np.from_dlpack(small, device="cpu")
 
 
 def identity(size: int, model: Array) -> Array:

@@ -1,5 +1,6 @@
 """A checked view of C = [A B], through which solvers reach the passes."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
@@ -8,9 +9,11 @@ import numpy as np
 
 from . import _inputs
 from ._backends import passes_for
-from ._backends.hashing import Operator
+from ._backends.adjustment import Adjustment
+from ._backends.hashing import Operator, SparseSign
 from ._backends.matrices import is_cupy, stored_entries
-from ._backends.passes import Product
+from ._backends.passes import Passes, Product
+from ._dataframes import Labels
 from ._errors import NotEnoughMemoryError
 from ._linalg import Array, is_complex, largest_magnitude
 from ._precision import DOUBLE, SINGLE
@@ -31,7 +34,10 @@ class Problem:
     checked. Data of an unsafe size is multiplied by ``passes.scale``, a power of two, inside every pass.
     """
 
-    def __init__(self, named: Mapping[str, Any], complex_output: bool = False) -> None:
+    def __init__(
+        self, named: Mapping[str, Any], complex_output: bool = False, labels: Mapping[str, Labels] | None = None
+    ) -> None:
+        self.labels = {name: (labels or {}).get(name, Labels()) for name in named}
         arrays = _inputs.as_arrays(named)
         self.shapes = {name: tuple(array.shape) for name, array in arrays.items()}
         self.matrices = {name: _inputs.as_matrix(name, array) for name, array in arrays.items()}
@@ -53,8 +59,32 @@ class Problem:
         #: An array of the library, device and type of all small matrices.
         self.model = self.xp.zeros(0, dtype=working_type, device=device)
         self.passes = passes_for(list(self.matrices.values()), self.model)
+        #: How far rounding may have moved the data before a solver sees it, beyond that of each entry.
+        self.rounding = 0.0
         self._checked = False
         self._gram: Array = None
+
+    def adjusted(self, adjustment: Adjustment) -> "Problem":
+        """A view with weights, shifts and scales, whose solution is not the caller's and so is never rounded."""
+        view = self._view(passes_for(list(self.matrices.values()), self.model, adjustment), self.k + adjustment.ones)
+        view._checked = False
+        return view
+
+    def seen_through(self, passes: Passes, k: int, rounding: float) -> "Problem":
+        """A view of data that has been checked, as k other columns of which the last d are responses."""
+        view = self._view(passes, k)
+        view.n, view.rounding = k - self.d, rounding
+        return view
+
+    def vet(self) -> None:
+        """For whoever starts with a pass that is not defined here."""
+        if not self._checked:
+            self.sketch(SparseSign(4, 2, 0))
+
+    def _view(self, passes: Passes, k: int) -> "Problem":
+        view = copy.copy(self)
+        view.passes, view.k, view.dtype, view._gram = passes, k, self.model.dtype, None
+        return view
 
     def sketch(self, operator: Operator) -> Array:
         self.require(4 * operator.rows * self.k, f"a sketch of {operator.rows} rows")
@@ -93,8 +123,9 @@ class Problem:
             if column < matrix.shape[1]:
                 break
             column -= matrix.shape[1]
+        missing = ", a missing value" * bool(self.labels[name].columns or self.labels[name].index is not None)
         raise ValueError(
-            f"{name} has a NaN or an infinity in row {row} (column {column}, counting from 0); "
+            f"{name} has a NaN{missing} or an infinity in {self.labels[name].place(row, column)}; "
             "remove such rows or replace the values"
         )
 

@@ -1,18 +1,38 @@
 """The result of a fit."""
 
 import math
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from . import _dataframes
 from ._backends.matrices import is_sparse
+from ._errors import AccuracyWarning
 from ._inputs import Call, admitted, float_types
-from ._linalg import Array, is_complex
+from ._linalg import Array, adjoint, is_complex, namespace, squared_norms
+from ._models import york
+from ._models.fitting import Projection
+from ._models.uncertainty import Uncertainty
 from ._problem import Problem
-from ._solvers.shrinkage import Shrinkage
-from ._solvers.subspace import Subspace
 from ._summary import describe
+
+
+class Details(NamedTuple):
+    #: Those whose weight is not zero.
+    rows: int
+    projection: Projection
+    notes: tuple[str, ...]
+    has_intercept: bool = False
+    #: Whether the cost is a χ².
+    calibrated: bool = False
+    predictors: tuple[Any, ...] = ()
+    responses: tuple[Any, ...] = ()
+    #: Or the reason that there is none.
+    uncertainty: Uncertainty | str = "it was saved by a release that did not compute them; fit again"
+    gap_ratio: float | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,7 +44,7 @@ class TLSResult:
     x : array of shape (n,) for a vector ``B``, else (n, d)
         The solution, in the library, device and floating-point type of the input.
     intercept : array of shape () or (d,)
-        Zero: no intercept is fitted.
+        Zero unless one was fitted.
     cost : float
         The cost of ``x`` on all the data, as `tls_cost` defines it.
     objective : float
@@ -44,40 +64,65 @@ class TLSResult:
     rank: int
     method: str
     sketch_size: int | None
-    _rows: int = field(repr=False)
-    _kept: Subspace | Shrinkage = field(repr=False)
-    _notes: tuple[str, ...] = field(repr=False)
+    _details: Details = field(repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_details" not in state:  # A pickle from before there were error models.
+            state["_details"] = Details(state.pop("_rows"), state.pop("_kept"), state.pop("_notes"))
+        self.__dict__.update(state)
 
     @property
     def residual_variance(self) -> float:
-        """``cost`` over its (m − rank)·d degrees of freedom; NaN if there are none."""
-        freedom = (self._rows - self.rank) * self._shape[1]
-        return self.cost / freedom if freedom else math.nan
+        """``cost`` over its degrees of freedom, or NaN if there are none: the reduced χ², if errors were given."""
+        return self.cost / self._freedom if self._freedom > 0 else math.nan
+
+    @property
+    def stderr(self) -> Array:
+        """The standard errors of ``x``, shaped as it is, and scaled by `residual_variance`."""
+        return self._from_factor("stderr", lambda factor: _lengths(factor[:-1, :]), tuple(self.x.shape))
+
+    @property
+    def intercept_stderr(self) -> Array:
+        """The standard error of ``intercept``: zero if none was fitted."""
+        return self._from_factor("intercept_stderr", lambda f: _lengths(f[-1:, :]), tuple(self.intercept.shape))
+
+    @property
+    def covariance(self) -> Array:
+        """Of ``x``, n×n, and scaled by `residual_variance`."""
+        n = self._shape[0]
+        return self._from_factor("covariance", lambda factor: factor[:-1, :] @ adjoint(factor[:-1, :]), (n, n))
 
     def predict(self, A: Any) -> Array:
         """``A @ x + intercept``, dense. A vector ``A`` is one column."""
-        with admitted({"the fit": self.x, "A": A}) as call:
-            x, problem = self._checked(call)
+        A = _dataframes.in_order_of(self._details.predictors, A)
+        with admitted({"the fit": self.x, "its intercept": self.intercept, "A": A}) as call:
+            intercept = call.arrays.pop("its intercept")
+            x, problem = self._checked(call, A)
             xp, matrix = problem.xp, problem.matrices["A"]
             dtype = float_types({"A": matrix, "x": x})[0]
             problem.require(problem.m * self._shape[1], "predict")
             problem.check_finite()
             if xp is not np and not is_sparse(matrix):  # The standard does not mix integers with floats.
                 matrix = xp.astype(matrix, dtype, copy=False)
-            return call.export(xp.astype(matrix @ xp.astype(x, dtype), dtype, copy=False))
+            return call.export(xp.astype(matrix @ xp.astype(x, dtype), dtype, copy=False) + xp.astype(intercept, dtype))
 
     def corrected(self, A: Any, B: Any) -> tuple[Array, Array]:
-        """The nearest ``(Â, B̂)`` whose rows lie in the ``rank`` kept directions, so that ``Â @ x = B̂``.
+        """The nearest ``(Â, B̂)`` whose rows lie in the ``rank`` kept directions, so that ``Â @ x + intercept = B̂``.
 
         They are dense, and shaped as ``A`` and ``B``, which need not be the rows that were fitted. With ``lam``, each
-        direction is then shrunk by the factor that the fit found for it.
+        direction is then shrunk by the factor that the fit found for it. With an error for each entry, they must be
+        those rows.
         """
+        _dataframes.check_indexes({"A": A, "B": B})
+        A, B = _dataframes.in_order_of(self._details.predictors, A), _dataframes.in_order_of(self._details.responses, B)
         with admitted({"the fit": self.x, "A": A, "B": B}) as call:
-            x, problem = self._checked(call)
-            xp, n = problem.xp, problem.n
+            x, problem = self._checked(call, A, B)
+            xp, n, projection = problem.xp, problem.n, self._details.projection
+            if isinstance(projection, york.Correction) and projection.std.shape[0] != problem.m:
+                raise ValueError(f"A has {problem.m} rows, but the fit has errors for {projection.std.shape[0]}")
             problem.require(4 * problem.m * problem.k, "corrected")
             dtype = float_types({**problem.matrices, "x": x})[0]
-            rows = xp.astype(self._kept.project(problem.joined()) / problem.passes.scale, dtype, copy=False)
+            rows = xp.astype(projection.project(problem.joined() / problem.passes.scale), dtype, copy=False)
             left, right = xp.reshape(rows[:, :n], problem.shapes["A"]), xp.reshape(rows[:, n:], problem.shapes["B"])
             return call.export(left), call.export(right)
 
@@ -89,12 +134,40 @@ class TLSResult:
     def _shape(self) -> tuple[int, int]:
         return self.x.shape[0], self.x.shape[1] if self.x.ndim == 2 else 1
 
-    def _checked(self, call: Call) -> tuple[Array, Problem]:
+    @property
+    def _freedom(self) -> int:
+        return (self._details.rows - self.rank - self._details.has_intercept) * self._shape[1]
+
+    @property
+    def _why_no_errors(self) -> str | None:
+        if isinstance(self._details.uncertainty, str):
+            return self._details.uncertainty
+        if not math.isfinite(self.cost):
+            return "its cost overflows; use other units"
+        return None if self._freedom > 0 else "there are no more rows than parameters, so the noise cannot be estimated"
+
+    def _from_factor(self, name: str, function: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
+        uncertainty = self._details.uncertainty
+        if self._why_no_errors or isinstance(uncertainty, str):
+            raise AttributeError(f"this fit has no {name}, nor other standard errors: {self._why_no_errors}")
+        if uncertainty.caveat:
+            warnings.warn(uncertainty.caveat, AccuracyWarning, stacklevel=3)
+        with admitted({"x": self.x}) as call:
+            x, values = call.arrays["x"], function(math.sqrt(self.residual_variance) * uncertainty.factor)
+            xp = namespace(x)
+            dtype = x.dtype if is_complex(values) else xp.finfo(x.dtype).dtype
+            return call.export(xp.reshape(xp.astype(values, dtype), shape))
+
+    def _checked(self, call: Call, *given: Any) -> tuple[Array, Problem]:
         """``x`` as the back ends see it, and the new data."""
         x = call.arrays.pop("the fit")
-        problem = Problem(call.arrays, is_complex(x))
+        problem = Problem(call.arrays, is_complex(x), dict(zip("AB", map(_dataframes.labels, given), strict=False)))
         for (name, matrix), expected in zip(problem.matrices.items(), self._shape, strict=False):
             if matrix.shape[1] != expected:
                 hint = " (a vector is one column; a single row has shape (1, n))" * (len(problem.shapes[name]) == 1)
                 raise ValueError(f"{name} has {matrix.shape[1]} columns but the fit needs {expected}{hint}")
         return x, problem
+
+
+def _lengths(rows: Array) -> Array:
+    return namespace(rows).sqrt(squared_norms(rows, axis=1))

@@ -88,7 +88,7 @@ def test_summary(backend):
     summary = ft.tls(backend.put(np.eye(3, 2)), backend.put([0.5, -0.25, 0]), method="qr").summary()
     words = [line.split() for line in summary.splitlines()]
     for line in (["method", "qr"], ["rank", "2"], ["A[0]", "0.5"], ["A[1]", "-0.25"]):
-        assert line in words
+        assert line in [found[:2] for found in words]
 
 
 def test_summary_repeats_warnings_and_cuts_a_large_x():

@@ -1,34 +1,54 @@
 """Back ends: implementations of `passes.Passes`, and the choice among them."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import cast
 
 import numpy as np
 
 from .._linalg import Array, is_complex, namespace, nonzero_or_one, triangular_factor
+from . import blas
+from .adjustment import Adjustment
 from .generic import GenericPasses
 from .matrices import Matrix, is_cupy, stored_entries
 from .passes import Passes
 
 # Below this a generic solve takes a tenth of a second or so, far less than importing Numba.
 TUNED_MIN_ENTRIES = 4_000_000
+_SMALL_COLUMNS = 256
 
 
-def passes_for(matrices: Sequence[Matrix], model: Array) -> Passes:
-    """The fastest back end for these matrices, side by side. ``model`` is as in `GenericPasses`."""
+def passes_for(
+    matrices: Sequence[Matrix], model: Array, adjustment: Adjustment | None = None, whole: int = 0
+) -> Passes:
+    """The fastest back end for these matrices, side by side.
+
+    ``model`` is as in `GenericPasses`. If they are a block of larger data, ``whole`` is how many entries that has.
+    """
     if is_cupy(model):
+        from .cuda.adjusted import AdjustedPasses
         from .cuda.complex import ComplexPasses
         from .cuda.passes import CudaPasses
 
-        return ComplexPasses(CudaPasses(matrices)) if is_complex(model) else CudaPasses(matrices)
-    large = sum(map(stored_entries, matrices)) >= TUNED_MIN_ENTRIES
+        def plain(matrices: Sequence[Matrix]) -> Passes:
+            return ComplexPasses(CudaPasses(matrices)) if is_complex(model) else CudaPasses(matrices)
+
+        return AdjustedPasses(matrices, model, adjustment, plain) if adjustment else plain(matrices)
+    large = max(sum(map(stored_entries, matrices)), whole) >= TUNED_MIN_ENTRIES
     if large and isinstance(model, np.ndarray) and not is_complex(model):
         import numba
 
         if not numba.config.DISABLE_JIT:
-            from .cpu import CpuPasses
+            from .cpu.passes import CpuPasses
 
-            return CpuPasses(matrices, model)
-    return GenericPasses(matrices, model)
+            return CpuPasses(matrices, model, adjustment)
+    return GenericPasses(matrices, model, adjustment)
+
+
+def calm_blas(passes: Passes) -> AbstractContextManager[None]:
+    """Keeps BLAS from taking threads for small matrices: they would spin afterwards, against the compiled loops."""
+    compiled = isinstance(passes, GenericPasses) and type(passes) is not GenericPasses
+    return blas.one_thread() if compiled and cast(GenericPasses, passes).k <= _SMALL_COLUMNS else nullcontext()
 
 
 def r_factors(stack: Array) -> Array:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,10 +11,13 @@ from .._linalg import Array, adjoint, count, is_complex, largest_magnitude, like
 from .._linalg import triangular_factor as r_of
 from .._precision import ROUNDOFF
 from . import selection
+from .adjustment import Adjustment
 from .hashing import Gaussian, Operator
 from .host_memory import free_host_memory
 from .matrices import Matrix, dense, is_sparse, stored_entries
-from .passes import Candidates, Estimates, Product
+from .passes import ROUGH_GRAM_ERROR, Candidates, Estimates, Product
+
+_Result = TypeVar("_Result")
 
 _BLOCK_ENTRIES = 2**18
 # BLAS needs this many rows to reach full speed on a wide block.
@@ -24,15 +27,16 @@ _MIN_BLOCK_ROWS = 256
 class GenericPasses:
     """See `Passes`. SciPy's sparse matrices stay sparse in every pass whose work allows it."""
 
-    def __init__(self, matrices: Sequence[Matrix], model: Array) -> None:
+    def __init__(self, matrices: Sequence[Matrix], model: Array, adjustment: Adjustment | None = None) -> None:
         """``model`` is any array with the library, device and type that results should have."""
-        self.matrices = matrices
+        self.matrices, self.adjustment = matrices, adjustment
+        ones = bool(adjustment and adjustment.ones)
         self.model = model
         self.xp = namespace(model)
         self.scale = 1.0
         self.m: int = matrices[0].shape[0]
-        self.k: int = sum(matrix.shape[1] for matrix in matrices)
-        self.entries = sum(stored_entries(matrix) for matrix in matrices)
+        self.k: int = sum(matrix.shape[1] for matrix in matrices) + ones
+        self.entries = sum(stored_entries(matrix) for matrix in matrices) + self.m * ones
         # Below this density, skipping zeros beats vector arithmetic.
         self.sparse = self.entries < 0.15 * self.m * self.k
 
@@ -47,7 +51,11 @@ class GenericPasses:
         return self.gram()
 
     def sampled_gram(self, first: int, step: int) -> Array:
-        sample = type(self)([matrix[first::step, :] for matrix in self.matrices], self.model)
+        rows, adjustment = slice(first, None, step), self.adjustment
+        matrices = [matrix[rows, :] for matrix in self.matrices]
+        # A small sample does not repay compiling a loop.
+        kind = type(self) if self.entries > 4 * _BLOCK_ENTRIES * step else GenericPasses
+        sample = kind(matrices, self.model, adjustment and adjustment.of_rows(rows))
         sample.scale = self.scale
         return sample.gram()
 
@@ -70,7 +78,7 @@ class GenericPasses:
         return Product(normal, gram, total)
 
     def joined(self) -> Array:
-        return self._join(lambda matrix: matrix, densify=True)
+        return self._join(self.matrices, slice(None), densify=True)
 
     def residual(self, basis: Array) -> float:
         blocks = self._blocks(densify=True)
@@ -91,7 +99,15 @@ class GenericPasses:
             # np.take would first copy the whole of a strided array.
             return matrix[indices] if self.xp is np else self.xp.take(matrix, indices, axis=0)
 
-        return self._join(rows, densify=True) * factors[:, None]
+        return self._join(list(map(rows, self.matrices)), indices, densify=True) * factors[:, None]
+
+    def fold(
+        self, function: Callable[[Array, int, Array], _Result], merge: Callable[[Any, Any], Any], extra: Any = None
+    ) -> _Result:
+        def result(start: int, block: Array) -> _Result:
+            return function(block, start, None if extra is None else extra[start : start + block.shape[0], :])
+
+        return reduce(merge, (result(start, block) for start, block in self._blocks(densify=True)))
 
     def largest_entry(self) -> float:
         largest = [0.0]
@@ -127,7 +143,10 @@ class GenericPasses:
             sampling=self._sampling_seconds,
         )
 
-    def gram_error(self) -> float:
+    def gram_error(self, rough: bool = False) -> float:
+        return ROUGH_GRAM_ERROR if rough else self._gram_error()
+
+    def _gram_error(self) -> float:
         # SciPy adds a block's rows one by one; BLAS adds a few hundred at a time.
         rows = min(self.m, self._block_rows(self.k**2, not self.sparse))
         chain = rows if self.sparse else min(rows, 384) + rows / 256
@@ -155,10 +174,12 @@ class GenericPasses:
         step = self._block_rows(min_entries, densify)
         for start in range(0, self.m, step):
             rows = slice(start, min(start + step, self.m))
-            yield start, self._join(lambda matrix, rows=rows: matrix[rows, :], densify, self._by_rows)
+            yield start, self._join([matrix[rows, :] for matrix in self._by_rows], rows, densify)
 
-    def _join(self, pick: Callable[..., Matrix], densify: bool, matrices: Sequence[Matrix] = ()) -> Matrix:
-        pieces = [pick(matrix) for matrix in matrices or self.matrices]
+    def _join(self, pieces: Sequence[Matrix], rows: slice | Array, densify: bool) -> Matrix:
+        """``pieces`` are these ``rows`` of each matrix."""
+        if self.adjustment:
+            pieces = self.adjustment.of_rows(rows).applied(pieces)
         dtype = self.model.dtype
         if self.xp is not np:
             block = self.xp.concat([self.xp.astype(piece, dtype) for piece in pieces], axis=1)

@@ -22,6 +22,11 @@ def splitmix(seed: np.uint64, counter: NDArray[np.uint64]) -> NDArray[np.uint64]
     return z ^ (z >> np.uint64(31))
 
 
+def advanced(seed: int, draws: int) -> int:
+    """The seed whose outputs are those of ``seed`` after this many. It lets a block of rows count from zero."""
+    return (seed + draws * int(_STEP)) % 2**64
+
+
 def uniforms(seed: int, start: int, stop: int) -> NDArray[np.float64]:
     """A number in (0, 1] for each row from ``start`` to ``stop``."""
     bits = splitmix(np.uint64(seed), np.arange(start, stop, dtype=np.uint64))
@@ -47,6 +52,9 @@ class SparseSign:
     @property
     def magnitude(self) -> float:
         return float(self.nonzeros**-0.5)
+
+    def from_column(self, first: int) -> "SparseSign":
+        return SparseSign(self.rows, self.nonzeros, advanced(self.seed, first * self.nonzeros))
 
     def entries(self, start: int, stop: int) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
         """Row numbers and values, each (stop − start)×nonzeros, of the columns ``start`` to ``stop``."""
@@ -77,6 +85,9 @@ class Gaussian:
     @property
     def magnitude(self) -> float:
         return float(self.rows**-0.5)
+
+    def from_column(self, first: int) -> "Gaussian":
+        return Gaussian(self.rows, advanced(self.seed, first * ((self.rows + 1) // 2)))
 
     def columns(self, start: int, stop: int) -> NDArray[np.float64]:
         """The columns ``start`` to ``stop``, transposed."""

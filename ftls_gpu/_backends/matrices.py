@@ -33,6 +33,23 @@ def _sparse_of(library: str, matrix: object) -> bool:
     return module is not None and hasattr(module, "issparse") and bool(module.issparse(matrix))
 
 
+def is_dask(matrix: object) -> bool:
+    return type(matrix) is not np.ndarray and isinstance(matrix, getattr(sys.modules.get("dask.array"), "Array", ()))
+
+
+def sample_of(matrix: Matrix) -> Matrix:
+    """Something of the kind that holds this matrix's numbers: for a Dask array, of its blocks."""
+    return matrix._meta if is_dask(matrix) else matrix
+
+
+def has_sparse_blocks(matrix: Matrix) -> bool:
+    return is_sparse(sample_of(matrix))
+
+
+def computed(small: Matrix) -> Matrix:
+    return small.compute() if is_dask(small) else small
+
+
 def dense(matrix: Matrix) -> Array:
     return matrix.toarray() if is_sparse(matrix) else matrix
 

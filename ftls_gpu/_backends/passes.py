@@ -1,10 +1,13 @@
 """The seam between solvers and data: all that a back end must provide."""
 
 import math
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from .._linalg import Array
 from .hashing import Operator
+
+_Result = TypeVar("_Result")
 
 #: A bound on the error of `Passes.rough_gram`, relative to its norm: that of 128 additions in single precision.
 ROUGH_GRAM_ERROR = (16 + 128 / 4) * 2.0**-24
@@ -76,7 +79,7 @@ class Passes(Protocol):
 
     scale: float
 
-    def sketch(self, operator: Operator) -> Array:
+    def sketch(self, operator: Operator, /) -> Array:
         """S C. Only a few columns of S ever exist at once."""
 
     def gram(self) -> Array:
@@ -109,6 +112,14 @@ class Passes(Protocol):
     def take_rows(self, indices: Array, factors: Array) -> Array:
         """The rows at ascending ``indices``, dense, each times its factor."""
 
+    def fold(
+        self, function: Callable[[Array, int, Array], _Result], merge: Callable[[Any, Any], Any], extra: Any = None
+    ) -> _Result:
+        """``function(rows, first, more)`` of dense blocks of rows, merged in order: for what no other pass offers.
+
+        ``first`` is the index of the block's first row, and ``more`` holds the same rows of ``extra``.
+        """
+
     def largest_entry(self) -> float:
         """The largest magnitude of a real or imaginary part, unscaled; not finite if an entry is not."""
 
@@ -118,8 +129,8 @@ class Passes(Protocol):
     def estimates(self) -> Estimates:
         """What the passes cost on this data."""
 
-    def gram_error(self) -> float:
-        """A bound on the rounding error of `gram`, relative to its norm."""
+    def gram_error(self, rough: bool = False) -> float:
+        """A bound on the rounding error of the last Gram matrix, relative to its norm."""
 
     def free_memory(self) -> float:
         """The bytes that can still be allocated where the results go."""

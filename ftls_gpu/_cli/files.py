@@ -3,63 +3,87 @@
 import contextlib
 import gzip
 import io
-from collections.abc import Iterator
+import os
+import zipfile
 from typing import Any, BinaryIO, cast
 
 import numpy as np
 
 from .._backends.matrices import Matrix
 from .._inputs import as_arrays, as_matrix
-from .delimited import TextOptions, read_delimited
-from .table import Table
+from . import parquet
+from .delimited import read_delimited
+from .spreadsheet import read_workbook
+from .table import ReadOptions, Table, reading
 
 _PAIRS = (("a", "b"), ("x", "y"), ("arr_0", "arr_1"))
 
 
-def read(path: str, options: TextOptions, open_files: contextlib.ExitStack) -> list[Table]:
+def read(path: str, options: ReadOptions, open_files: contextlib.ExitStack) -> list[Table]:
     """One table; or two, if the file holds A and B apart."""
+    if os.path.isdir(path):
+        return [parquet.read_parquet(path, parquet.files_in(path), options)]
     file: BinaryIO = open_files.enter_context(open(path, "rb"))  # noqa: SIM115
     on_disk = file.seekable()
     if not on_disk:
         file = io.BytesIO(file.read())
+    size = file.seek(0, os.SEEK_END)
     if _head(file).startswith(b"\x1f\x8b"):
-        with _reading(path, "gzip"):
-            file, on_disk = io.BytesIO(gzip.decompress(file.read())), False
+        file, on_disk = cast(BinaryIO, open_files.enter_context(_Unzipped(path, file))), False
 
     head = _head(file)
     if head.startswith(b"\x93NUMPY"):
-        with _reading(path, ".npy"):
-            arrays = {path: np.load(path, mmap_mode="r") if on_disk else np.load(file)}
+        with reading(path, ".npy"):
+            arrays = {path: np.load(path, mmap_mode="r") if on_disk else np.load(io.BytesIO(file.read()))}
+    elif head.startswith(b"PAR1"):
+        return [parquet.read_parquet(path, [os.path.abspath(path) if on_disk else io.BytesIO(file.read())], options)]
+    elif head.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{path} is an old or encrypted Excel workbook; save it as .xlsx or CSV")
     elif head.startswith(b"PK\x03\x04"):
-        with _reading(path, ".npz"):
+        file = file if on_disk else io.BytesIO(file.read())
+        with reading(path, ".npz or .xlsx"):
+            is_workbook = "xl/workbook.xml" in zipfile.ZipFile(file).namelist()
+            file.seek(0)
+        if is_workbook:
+            return [read_workbook(path, file, options, open_files)]
+        with reading(path, ".npz"):
             arrays = _from_npz(path, file)
     elif head.lstrip(b"\xef\xbb\xbf \t\r\n").lower().startswith(b"%%matrixmarket"):
-        with _reading(path, "Matrix Market"):
+        with reading(path, "Matrix Market"):
             arrays = {path: _from_matrix_market(file)}
     else:
-        return [read_delimited(path, file, options, open_files)]
+        return [read_delimited(path, file, size, options, open_files)]
     return [_as_table(source, array) for source, array in arrays.items()]
 
 
+class _Unzipped(gzip.GzipFile):
+    """Decompresses as it is read, and says which file is damaged."""
+
+    def __init__(self, path: str, file: BinaryIO) -> None:
+        super().__init__(fileobj=file, mode="rb")
+        self._path = path
+
+    def read(self, size: int | None = -1) -> bytes:
+        with reading(self._path, "gzip"):
+            return super().read(size)
+
+    def read1(self, size: int = -1) -> bytes:
+        with reading(self._path, "gzip"):
+            return super().read1(size)
+
+
 def _head(file: BinaryIO) -> bytes:
+    file.seek(0)
     head = file.read(64)
     file.seek(0)
     return head
-
-
-@contextlib.contextmanager
-def _reading(path: str, kind: str) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:  # On a damaged file these readers raise errors of a dozen unrelated types.
-        raise ValueError(f"{path} cannot be read as {kind}: {error}") from error
 
 
 def _from_npz(path: str, file: BinaryIO) -> dict[str, Matrix]:
     archive = np.load(file)
     names = cast(list[str], archive.files)
     if "[Content_Types].xml" in names or "mimetype" in names:
-        raise ValueError("it is a spreadsheet or another office document; save it as CSV")
+        raise ValueError("it is an office document, but not an .xlsx workbook; save it as CSV")
     if {"format", "shape", "data"} <= set(names):
         import scipy.sparse
 
@@ -86,10 +110,4 @@ def _from_matrix_market(file: BinaryIO) -> Matrix:
 
 def _as_table(source: str, array: Any) -> Table:
     matrix = as_matrix(source, as_arrays({source: array})[source])
-
-    def take(columns: list[int]) -> Matrix:
-        run = range(columns[0], columns[0] + len(columns))
-        # A slice leaves a mapped file on the disk.
-        return matrix[:, slice(run.start, run.stop) if columns == list(run) else columns]
-
-    return Table(source, matrix.shape[1], (), lambda groups: [take(columns) for columns in groups])
+    return Table(source, matrix.shape[1], (), matrix=matrix)

@@ -3,8 +3,12 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from tqdm import tqdm
+
+# A job that is over sooner shows nothing.
+DELAY = 1.0
 
 
 @contextlib.contextmanager
@@ -13,10 +17,25 @@ def steps(title: str) -> Iterator[Callable[[str, float], None]]:
     if not sys.stderr.isatty():
         print(f"ftls: measuring {title}", file=sys.stderr, flush=True)
     layout = "{desc} {percentage:3.0f}%|{bar:20}| {elapsed}{postfix}"
-    with tqdm(desc=title, total=1.0, bar_format=layout, leave=False, disable=None) as bar:
+    with tqdm(desc=title, total=1.0, bar_format=layout, leave=False, disable=None) as shown:
 
         def tell(doing: str, done: float) -> None:
-            bar.n = done
-            bar.set_postfix_str(doing)
+            shown.n = done
+            shown.set_postfix_str(doing)
 
         yield tell
+
+
+@contextlib.contextmanager
+def reading(name: str, total: int, unit: str = "B") -> Iterator[Callable[[int], object]]:
+    """Gives a function to tell how much is done."""
+    with bar(f"reading {name}", total, unit) as shown:
+        yield lambda done: shown.update(done - shown.n)
+
+
+def bar(title: str, total: int, unit: str) -> Any:
+    """A log gets fewer updates than a terminal, and only of a job that is really long."""
+    pace = (
+        {"delay": DELAY, "mininterval": 0.1} if sys.stderr.isatty() else {"delay": 3 * DELAY, "mininterval": 3 * DELAY}
+    )
+    return tqdm(desc=title, total=total, unit=unit, unit_scale=total >= 1000, leave=False, **pace)

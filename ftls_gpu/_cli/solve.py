@@ -1,22 +1,26 @@
-"""Fit A X = B to the columns of a file, with no intercept."""
+"""Fit A X = B to the columns of a file."""
 
 import argparse
 import json
-import math
+
+import numpy as np
 
 from .. import TLSResult, ftls, tls
-from .._api import NONGENERIC_CHOICES
 from .._backends.matrices import dense, is_cupy
+from .._driver import NONGENERIC_CHOICES
+from .._linalg import Array
 from .._solvers import exact, sketched
 from .._summary import describe
-from . import dataset
+from . import dataset, model_flags, plot
 from .arguments import whole
 from .placement import Placement, to_host, where
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     dataset.add_arguments(parser)
-    parser.add_argument("--json", action="store_true", help="print one object with x, cost, rank, method and device")
+    parser.add_argument("--json", action="store_true", help="print one object instead of the summary")
+    parser.add_argument("--plot", metavar="IMAGE", nargs="?", const="fit.png", help="draw the fit (default: fit.png)")
+    model_flags.add_arguments(parser)
 
     solver = parser.add_argument_group("solver")
     solver.add_argument("--eps", type=float, help="sketch, for a cost within a factor 1 + EPS of the optimum")
@@ -37,15 +41,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     _check_method(options.method, options.eps)
+    if options.plot:
+        plot.check(options.plot)
     placement = Placement.chosen(options.device)
-    data = dataset.read(options)
-    A, B = placement.place([data.A, dense(data.B)[:, 0] if data.B.shape[1] == 1 else data.B])
-    shared = {
-        name: value for name in ("method", "rank", "lam", "nongeneric") if (value := vars(options)[name]) is not None
-    }
-    fit = tls(A, B, **shared) if options.eps is None else ftls(A, B, eps=options.eps, rng=options.seed, **shared)
-    print(_as_json(fit) if options.json else describe(fit, data.predictors, data.responses, where(A)))
+    data = dataset.read(options, with_model=True)
+    fit = _fitted(data, placement, options)
+    print(_as_json(fit) if options.json else describe(fit, data.predictors, data.responses, where(fit.x)))
+    if options.plot:
+        plot.save(options.plot, data, fit)
     return 0
+
+
+def _fitted(data: dataset.Dataset, placement: Placement, options: argparse.Namespace) -> TLSResult:
+    long = {"A": data.A, "B": dense(data.B)[:, 0] if data.B.shape[1] == 1 else data.B}
+    long |= {name: value for name in ("weights", "noise_std") if hasattr(value := data.model.get(name), "ndim")}
+    chosen = {name: getattr(options, name) for name in ("method", "rank", "lam", "nongeneric")}
+    arguments = data.model | dict(zip(long, placement.place(list(long.values())), strict=True))
+    arguments |= {name: value for name, value in chosen.items() if value is not None}
+    return tls(**arguments) if options.eps is None else ftls(**arguments, eps=options.eps, rng=options.seed)
 
 
 def _check_method(method: str, eps: float | None) -> None:
@@ -58,13 +71,16 @@ def _check_method(method: str, eps: float | None) -> None:
 
 
 def _as_json(fit: TLSResult) -> str:
-    x = to_host(fit.x)
-    return json.dumps(
-        {
-            "x": {"real": x.real.tolist(), "imag": x.imag.tolist()} if x.dtype.kind == "c" else x.tolist(),
-            "cost": fit.cost if math.isfinite(fit.cost) else None,  # JSON has no infinity.
-            "rank": fit.rank,
-            "method": fit.method,
-            "device": "cuda" if is_cupy(fit.x) else "cpu",
-        }
-    )
+    fields = {"intercept": fit.intercept, "residual_variance": fit.residual_variance}
+    if hasattr(fit, "stderr"):
+        fields |= {"stderr": fit.stderr, "intercept_stderr": fit.intercept_stderr}
+    route = {"rank": fit.rank, "method": fit.method, "device": "cuda" if is_cupy(fit.x) else "cpu"}
+    first = {"x": _plain(fit.x), "cost": _plain(fit.cost)}
+    return json.dumps(first | route | {name: _plain(value) for name, value in fields.items()})
+
+
+def _plain(values: Array) -> object:
+    values = np.asarray(to_host(values))
+    if values.dtype.kind == "c":
+        return {"real": _plain(values.real), "imag": _plain(values.imag)}
+    return np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()  # JSON has no infinity.

@@ -12,6 +12,7 @@ from .subspace import Misfit
 
 #: Standard deviations of margin: each check is fooled about once in a thousand at worst.
 MARGIN = 3.2
+_MANY_TERMS = 32
 
 
 def holds(problem: Problem, request: Request, rows: int, fit: Fit, misfit: Misfit, sketch: Factored) -> bool:
@@ -26,6 +27,12 @@ def holds(problem: Problem, request: Request, rows: int, fit: Fit, misfit: Misfi
     # A better space gains no more with lam than without, since shrinking only damps each singular value.
     least_misfit = max(from_sketch(sketch, rows, rank, 0.0), from_gradient(problem, sketch, rows, misfit))
     return fit.objective - misfit.cost + least_misfit >= needed
+
+
+def is_spread(sketch: Factored, rank: int) -> bool:
+    """Whether the residual has so many terms of like size that no clash of a few heavy rows could have inflated it."""
+    tail = sketch.tail(rank)
+    return tail == 0 or float(squared_norms(sketch.values[rank:] ** 2 / tail)) * _MANY_TERMS <= 1
 
 
 def stretch(dimension: int, rows: int, margin: float = MARGIN) -> float:

@@ -3,11 +3,12 @@
 import math
 from dataclasses import replace
 
-from .._linalg import norm
+from .._linalg import adjoint, norm
 from .._precision import ROUNDOFF
 from .._problem import Problem
 from . import gram, iterative, qr, shortcuts, svd
-from .fit import Fit, Request, measured_fit, regularized, rounded
+from .ends import SmallEnd
+from .fit import Fit, Moments, Request, gap_ratio, measured_fit, regularized, rounded
 from .routes import WIDE, Route, routes
 from .shrinkage import Shrinkage
 from .solution import Cut, choose_cut
@@ -15,6 +16,8 @@ from .spectrum import Solver, Way
 from .subspace import Subspace, measure
 
 METHODS = ("auto", "gram", "qr", "iterative", "svd")
+
+_BRIEF_SECONDS = 0.25
 
 
 def solve(problem: Problem, asked: str, request: Request) -> Fit:
@@ -24,7 +27,7 @@ def solve(problem: Problem, asked: str, request: Request) -> Fit:
         if route.way is Way.REFINED:
             refine = shortcuts.from_gram if route.method == "gram" else shortcuts.exact_from_sketch
             if refined := refine(problem, request):
-                return replace(refined, method=route.method)
+                return _finished(problem, refined, route, request)
             if route.may_give_up:
                 continue
         # An iteration may take as long as the method that would replace it, and a little over its own estimate.
@@ -39,7 +42,22 @@ def solve(problem: Problem, asked: str, request: Request) -> Fit:
     if isinstance(fit.kept, Shrinkage) and fit.kept.rank < fit.rank and not (fit.doubt or fit.truncated):
         # A solver knows the value just above the cut only roughly, and this one was not above lam after all.
         return solve(problem, asked, replace(request, rank=fit.kept.rank))
-    return replace(fit, method=route.method)
+    spectrum = cut.spectrum
+    if fit.rank:
+        fit = replace(fit, gap_ratio=gap_ratio(spectrum.value(cut.rank - 1), spectrum.value(cut.rank)))
+    if problem.d == 1 and fit.rank == problem.n and not (cut.tie or fit.doubt):
+        rows = SmallEnd.sketch_rows(problem, 1) if route.method == "iterative" else problem.m
+        factor = spectrum.values[:, None] * adjoint(spectrum.vectors)
+        fit = replace(fit, moments=Moments(factor, False, rows if rows < problem.m else None))
+    return _finished(problem, fit, route, request)
+
+
+def _finished(problem: Problem, fit: Fit, route: Route, request: Request) -> Fit:
+    """With exact moments in place of a sketch's, where those add little to the time."""
+    moments, estimates = fit.moments if problem.d == 1 and not request.bounded else None, problem.passes.estimates
+    if moments and moments.sketch_rows and estimates().r_factor < max(_BRIEF_SECONDS, route.demand.seconds / 2):
+        moments = Moments(problem.r_factor(), False)
+    return replace(fit, method=route.method, moments=moments)
 
 
 def _solver(problem: Problem, route: Route, request: Request, seconds: float) -> Solver:

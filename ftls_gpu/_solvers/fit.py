@@ -1,7 +1,9 @@
 """What is asked of a solve, and what comes out. Costs here are in the units of the passes."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from .._linalg import Array
 from .._problem import Problem
@@ -30,6 +32,15 @@ class Request:
         return problem.precision.delta * total if self.delta is None else problem.scaled(self.delta)
 
 
+class Moments(NamedTuple):
+    """What standard errors need: CᴴC if ``squared``, else a matrix that has it for its Gram matrix."""
+
+    matrix: Array
+    squared: bool
+    #: Set if it is that of a sketch.
+    sketch_rows: int | None = None
+
+
 @dataclass(frozen=True)
 class Fit:
     x: Array
@@ -43,6 +54,13 @@ class Fit:
     doubt: str | None = None
     method: str = ""
     sketch_size: int | None = None
+    moments: Moments | None = None
+    #: The least singular value that is kept, over the next.
+    gap_ratio: float | None = None
+
+
+def gap_ratio(above: float, below: float) -> float:
+    return above / below if below else math.inf if above else 1.0
 
 
 def rounded(problem: Problem, x: Array) -> Array:

@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 
-from .._backends.passes import ROUGH_GRAM_ERROR
 from .._linalg import Array, adjoint, eigh_descending, orthonormal, spectral_norm
 from .._problem import Problem
 from .._sketch.operators import sampling_step
@@ -50,14 +49,15 @@ def _wide_gap(problem: Problem, rank: int, step: int) -> bool:
     if pilot is None:
         return False
     squares = problem.xp.linalg.eigvalsh(pilot)
-    return float(squares[-rank] - squares[-rank - 1]) > _ROUGH_GAIN * ROUGH_GRAM_ERROR * float(squares[-1])
+    noise = problem.passes.gram_error(rough=True) * float(squares[-1])
+    return float(squares[-rank] - squares[-rank - 1]) > _ROUGH_GAIN * noise
 
 
 class _RoughFirst:
     """Works from a Gram matrix in single precision, for as long as that will do."""
 
     def __init__(self, problem: Problem, rough_gram: Array) -> None:
-        self.problem, self.rough = problem, GramSolver(problem, rough_gram, ROUGH_GRAM_ERROR)
+        self.problem, self.rough = problem, GramSolver(problem, rough_gram, problem.passes.gram_error(rough=True))
         self.exact: GramSolver | None = None
 
     def resolve(self, rank: int, sharp: bool) -> Spectrum:

@@ -5,12 +5,13 @@ It finds only the d dropped directions. Whatever needs more, such as a tie or a 
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 from .._linalg import Array, norm, spectral_norm
 from .._problem import Problem
 from .davidson import Davidson
-from .fit import Fit, Request, rounded
+from .fit import Fit, Moments, Request, gap_ratio, rounded
 from .solution import generic_solution
 from .spectrum import FLOOR, rounding_in_tail, target_error, tolerable_error
 from .subspace import Subspace, measure
@@ -85,7 +86,10 @@ def _refined(
         progress = _assess(problem, search.values, whitened, bottom, total)
         if progress and good_enough(progress, bottom.largest):
             fit = _fit(problem, search.vectors, progress)
-            return None if fit and request.bounded and fit.cost > _bound(problem, request, progress) else fit
+            if fit is None or (request.bounded and fit.cost > _bound(problem, request, progress)):
+                return None
+            ratio = gap_ratio(math.sqrt(bottom.next_square), math.sqrt(max(float(problem.xp.max(search.values)), 0.0)))
+            return replace(fit, moments=Moments(surrogate.matrix, True, surrogate.sketch_rows), gap_ratio=ratio)
         if done == passes or not search.has_room or (progress is None and done >= 4):
             break
         search.expand(bottom.lower.backward(whitened))
@@ -100,7 +104,7 @@ def _assess(problem: Problem, values: Array, whitened: Array, bottom: Bottom, to
     """
     cost, highest = max(float(problem.xp.sum(values)), 0.0), max(float(problem.xp.max(values)), 0.0)
     gap, distance = math.sqrt(bottom.above) - math.sqrt(highest), bottom.above - highest
-    if gap <= 100 * problem.precision.roundoff * bottom.largest:
+    if gap <= 100 * problem.precision.roundoff * bottom.largest + 2 * problem.rounding:
         return None
     sine = spectral_norm(whitened) * math.sqrt(bottom.ceiling) / distance
     if sine > 0.7:

@@ -42,12 +42,17 @@ def ritz_pairs(basis: Array, product: Product) -> RitzPairs:
     If the columns of C·basis are far from parallel, whatever their lengths, the values are good to u·σ₁, as from
     an SVD. An eigendecomposition of their Gram matrix as it stands would give only √u·σ₁.
     """
-    xp = namespace(basis)
-    lengths = xp.sqrt(diagonal(product.gram))
-    divisors = nonzero_or_one(lengths)
-    squares, rotation = eigh_descending(product.gram / divisors[:, None] / divisors[None, :])
-    values, mixture = right_singular(xp.sqrt(squares)[:, None] * adjoint(rotation) * lengths[None, :])
+    values, mixture = graded_singular(product.gram)
     return RitzPairs(values, basis @ mixture, outside(basis, product.normal @ mixture))
+
+
+def graded_singular(gram: Array) -> tuple[Array, Array]:
+    """The singular values and right vectors of columns of any lengths, from their Gram matrix."""
+    xp = namespace(gram)
+    lengths = xp.sqrt(diagonal(gram))
+    divisors = nonzero_or_one(lengths)
+    squares, rotation = eigh_descending(gram / divisors[:, None] / divisors[None, :])
+    return right_singular(xp.sqrt(squares)[:, None] * adjoint(rotation) * lengths[None, :])
 
 
 def with_others(pairs: RitzPairs, values: Array, vectors: Array) -> tuple[Array, Array]:

@@ -24,6 +24,7 @@ METHODS = ("auto", "leverage", "sketch")
 
 _GROWTH = 4
 _SMALL_SKETCH_ENTRIES = 2**24
+_SHORT_MIN_ROWS = 128
 _RUNS_A_PASS = 16
 
 
@@ -49,13 +50,15 @@ class _Run(NamedTuple):
 def solve(problem: Problem, plan: Plan, request: Request, rng: np.random.Generator) -> Fit:
     if plan.size is None and plan.method != "leverage" and refinement.applies(problem, request):
         rows = shortcuts.bounded_rows(problem, _first_size(problem, request))
-        kind = _first_kind(plan, rows)
+        kind = _first_kind(problem, plan, rows)
         if fit := _by_refinement(problem, plan, request, rows, kind, rng):
             return _boosted(fit, problem, plan, request, rows, kind, rng)
 
     for rows, kind in _tries(problem, plan, request):
         (run,) = _runs(problem, plan, request, rows, kind, 1, rng)
-        if plan.size is not None or certificate.holds(problem, request, rows, *run):
+        short = kind == "countsketch" != plan.sketch and rows < operators.COUNTSKETCH_MIN_ROWS
+        checkable = not short or certificate.is_spread(run.sketch, request.rank)
+        if plan.size is not None or (checkable and certificate.holds(problem, request, rows, *run)):
             return _boosted(run.fit, problem, plan, request, rows, kind, rng)
 
     # With every row in the sketch, either method is the exact solve.
@@ -76,9 +79,13 @@ def _by_refinement(
     return shortcuts.bounded_from_sketch(problem, request, rows, kind, rng)
 
 
-def _first_kind(plan: Plan, rows: int) -> str:
-    """A CountSketch is the fastest. If it loses a direction the check fails, and the next try is safer."""
-    gamble = plan.sketch == "auto" and plan.method != "leverage" and rows >= operators.COUNTSKETCH_MIN_ROWS
+def _first_kind(problem: Problem, plan: Plan, rows: int) -> str:
+    """A CountSketch is the fastest. If it loses a direction the check fails, and the next try is safer.
+
+    A short one can be checked only if the residual has many directions, which takes many responses.
+    """
+    enough = rows >= operators.COUNTSKETCH_MIN_ROWS or _SHORT_MIN_ROWS <= rows <= problem.d
+    gamble = plan.sketch == "auto" and plan.method != "leverage" and enough
     return "countsketch" if gamble else _safe_kind(plan)
 
 
@@ -94,7 +101,7 @@ def _tries(problem: Problem, plan: Plan, request: Request) -> Iterator[tuple[int
             yield plan.size, safe
         return
     rows = _first_size(problem, request)
-    kind = _first_kind(plan, rows)
+    kind = _first_kind(problem, plan, rows)
     while 2 * rows <= problem.m and (plan.method != "auto" or _beats_exact(problem, plan, request, rows, kind)):
         yield rows, kind
         rows, kind = _GROWTH * rows, safe

@@ -1,6 +1,7 @@
 """From a subspace to X: the rank, the minimum-norm solution, truncation and Split."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +63,8 @@ class Cut:
     """
 
     def __init__(self, problem: Problem, spectrum: Spectrum, rank: int, truncated: bool) -> None:
+        if problem.rounding:
+            spectrum = replace(spectrum, error=spectrum.error + problem.rounding)
         self.problem, self.spectrum, self.rank, self.truncated = problem, spectrum, rank, truncated
         self.tie = tie_at(spectrum, rank, problem.precision.roundoff) if rank else None
         self._vectors = spectrum.vectors

@@ -29,14 +29,15 @@ class Surrogate(NamedTuple):
     stretch_at_cut: float = 1.0
     #: The part of the data's energy that it is expected to hold.
     share: float = 1.0
+    sketch_rows: int | None = None
 
     @classmethod
     def of_sketch(cls, sketch: Sketch, dropped: int, margin: float) -> "Surrogate":
-        stretches = (
+        anywhere, at_cut = (
             stretch(dimension, sketch.rows, margin) ** 2 for dimension in (sketch.matrix.shape[1], dropped + 1)
         )
         rounding = FLOOR * (1 + (min(sketch.rows, 384) + sketch.rows / 256) / 64)
-        return cls(adjoint(sketch.matrix) @ sketch.matrix, rounding, *stretches)
+        return cls(adjoint(sketch.matrix) @ sketch.matrix, rounding, anywhere, at_cut, sketch_rows=sketch.rows)
 
 
 class Bottom(NamedTuple):
@@ -51,6 +52,8 @@ class Bottom(NamedTuple):
     #: L, where L Lᴴ is at most ``ceiling`` at that eigenvalue, and grows no faster than CᴴC beyond it.
     lower: cholesky.Triangular
     ceiling: float
+    #: An estimate of the eigenvalue that ``above`` bounds.
+    next_square: float
 
 
 def bottom_of(problem: Problem, surrogate: Surrogate, dropped: int) -> Bottom | None:
@@ -65,10 +68,12 @@ def bottom_of(problem: Problem, surrogate: Surrogate, dropped: int) -> Bottom | 
     if problem.k <= EIGH_COLUMNS:
         values, vectors = problem.xp.linalg.eigh(matrix)
         below, level = float(values[dropped - 1]), float(values[dropped])
+        estimate = level
     else:
         search = _least_pairs(matrix, lower, dropped, noise, rng, rough=surrogate.stretch > 1 or surrogate.share < 1)
         vectors, below = search.vectors, float(search.values[dropped - 1])
-        level = below + _PROVED_SHARE * (float(search.values[dropped]) - below)
+        estimate = float(search.values[dropped])
+        level = below + _PROVED_SHARE * (estimate - below)
         # Lifting the dropped directions leaves a matrix above this level only if all other eigenvalues are.
         lifted = (top * vectors[:, :dropped]) @ adjoint(vectors[:, :dropped])
         lifted += matrix
@@ -78,7 +83,7 @@ def bottom_of(problem: Problem, surrogate: Surrogate, dropped: int) -> Bottom | 
     if above <= max(below, 0.0) / surrogate.share + 4 * noise:
         return None
     largest = math.sqrt(top / surrogate.stretch_at_cut)
-    return Bottom(vectors[:, : dropped + 1], above, largest, lower, surrogate.stretch * above + 3 * noise)
+    return Bottom(vectors[:, : dropped + 1], above, largest, lower, surrogate.stretch * above + 3 * noise, estimate)
 
 
 def seconds(problem: Problem) -> float:

@@ -103,6 +103,15 @@ def test_threadpoolctl_is_respected():
         assert threads.thread_limit() == 1
 
 
+def test_blas_gets_its_threads_back(large):
+    before = threadpoolctl.threadpool_info()
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(lambda _: ft.tls(*large), range(6)))
+    with pytest.raises(ValueError, match="NaN"):
+        ft.tls(large[0], np.nan * large[1])
+    assert threadpoolctl.threadpool_info() == before
+
+
 def test_the_thread_count_does_not_change_the_sketch(large, sketched_method, monkeypatch):
     fits = []
     for count in (1, 5):

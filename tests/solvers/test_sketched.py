@@ -19,6 +19,7 @@ FAMILIES = {
     "narrower gap": lambda: problems.narrow_gap(30_000, 8, 0.12),
     "very sparse": problems.very_sparse,
     "d in the hundreds": lambda: problems.planted(600, 3, 200),
+    "heavy tails, d in the hundreds": lambda: problems.heavy_tails(500, 2, 220),
     "heavy tails, d = 60": lambda: problems.heavy_tails(1000, 3, 60),
     "ill conditioned": lambda: problems.conditioned(1e9, 5000, ratio=5),
     "the paper's sparse family": lambda: problems.paper_toy(3000, 30),

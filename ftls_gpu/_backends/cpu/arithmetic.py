@@ -4,7 +4,7 @@ from ..._linalg import Array
 from .compiler import inner
 from .emit import LANES
 from .products import NOTHING, Upcoming, add_product
-from .simd import add_vector
+from .simd import add_four, add_vector, four_dots_and_energy
 from .tiles import SparseTile, by_type, clear
 
 
@@ -54,14 +54,12 @@ def _sparse_pull_back(tile: SparseTile, rows: int, image: Array, out: Array) -> 
 
 def _dense_fused(tile: Array, rows: int, vector: Array, out: Array) -> tuple[float, float]:
     image_energy = energy = 0.0
-    for i in range(rows):
-        image = 0.0
-        for j in range(tile.shape[1]):
-            image += tile[i, j] * vector[j]
-            energy += tile[i, j] * tile[i, j]
-        for j in range(tile.shape[1]):
-            out[j] += image * tile[i, j]
-        image_energy += image * image
+    width = tile.shape[1]
+    for first in range(0, rows * width, 4 * width):
+        d0, d1, d2, d3, squares = four_dots_and_energy(tile, first, width, width // LANES, first, vector)
+        add_four(tile, first, width, width // LANES, first, out, (d0, d1, d2, d3))
+        image_energy += d0 * d0 + d1 * d1 + d2 * d2 + d3 * d3
+        energy += squares
     return image_energy, energy
 
 

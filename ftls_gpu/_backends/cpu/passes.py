@@ -1,7 +1,6 @@
 """The passes as compiled loops over parts of the rows, a thread to a part."""
 
 import copy
-import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from itertools import pairwise
@@ -12,15 +11,17 @@ import numpy as np
 
 from ..._linalg import Array, triangular_factor
 from .. import selection
+from ..adjustment import Adjustment
 from ..generic import GenericPasses, summation_error
 from ..hashing import Gaussian, Operator, SparseSign
 from ..matrices import Matrix, is_sparse
 from ..passes import Candidates, Estimates, Product
 from . import householder, loops, sparse_gram
 from .emit import LANES
+from .estimates import UNCACHED_COLUMNS, host_estimates
 from .sources import Source
 from .threads import in_order, thread_limit
-from .tiles import Rows, Tile, aligned_zeros, capacity, padded, sparse_tile
+from .tiles import Adjusted, Rows, Tile, aligned_zeros, capacity, padded, sparse_tile
 
 _Result = TypeVar("_Result")
 
@@ -33,14 +34,15 @@ _BLAS_GRAM_COLUMNS = 600
 #: The numbers that one core's own cache holds, and that all share.
 _CACHED_ENTRIES, _SHARED_ENTRIES = 2**16, 2**19
 _LONG_ROW = 128
+_ADJUSTED_ROWS = 2**16
 _SORTED_TILE_ENTRIES = 2**18
 
 
 class CpuPasses(GenericPasses):
     """See `Passes`. What is not a loop over all the rows is inherited."""
 
-    def __init__(self, matrices: Sequence[Matrix], model: Array) -> None:
-        super().__init__(matrices, model)
+    def __init__(self, matrices: Sequence[Matrix], model: Array, adjustment: Adjustment | None = None) -> None:
+        super().__init__(matrices, model, adjustment)
         self._sources = _sources_of(matrices)
         self._threads = thread_limit()
         #: ‖C‖²_F at each scale, once a product has found it.
@@ -98,7 +100,7 @@ class CpuPasses(GenericPasses):
             vector[:] = vectors[:, 0]
             if not self._direct_product(part, vector, normal, energies, vet):
                 sums[1:] = 0.0
-                tile = self._arithmetic_tile()
+                tile = sparse_tile(self.k) if self.sparse else self._dense_tile(1024 // self.k + 1)
                 for _, rows in self._slabs(part):
                     loops.vector_product(rows, tile, vector, normal, energies)
             return Product(normal[:, None], energies[:1, None], energies[1])
@@ -140,46 +142,32 @@ class CpuPasses(GenericPasses):
         return reduce(lambda earlier, later: selection.merged(earlier, later, count), self._map(task, 1))
 
     def estimates(self) -> Estimates:
-        # Seconds on two slow cores. They ignore the thread count, so that it cannot change the method chosen.
-        flop, k, dense_entries = 4e-11, self.k, self.m * self.k
-        entries = self.entries if self.sparse else dense_entries
-        read = 1e-3 + 6e-9 * self.m + entries * (2e-9 if self.sparse else 6e-10)
-        pairs = entries * entries / self.m / 2
-        arithmetic = pairs * (4e-9 if self._gram_by_columns else 1e-9) if self.sparse else 2 * pairs * flop
-        return Estimates(
-            read=read,
-            gram=read + arithmetic + (2e-8 * k * k if self.sparse else 0.0),
-            r_factor=read + dense_entries * (4e-9 + 3 * min(self.m, k) * flop),
-            scatter=5e-9 * self.m + entries * (3e-9 if self.sparse else 1e-9),
-            product_column=entries * (6e-10 if self.sparse else 4 * flop),
-            flop=flop,
-            rough_gram=math.inf if self.sparse else read + 0.52 * arithmetic,
-            sampling=self._sampling_seconds,
-        )
+        return host_estimates(self.m, self.k, self.entries, self.sparse)._replace(sampling=self._sampling_seconds)
 
-    def gram_error(self) -> float:
+    def _gram_error(self) -> float:
         if self._gram_by_blas:
-            return super().gram_error()
+            return super()._gram_error()
         parts = self._parts(self.k**2)
         rows = len(parts[0])
         chain = rows if self.sparse else _ARITHMETIC_TILE_ROWS + rows / _ARITHMETIC_TILE_ROWS
         return summation_error(chain + len(parts))
 
     @property
+    def _as_stored(self) -> bool:
+        """Whether loops may read the data without a tile."""
+        return self.scale == 1.0 and not self.adjustment
+
+    @property
     def _whole_rows(self) -> bool:
-        return self.scale == 1.0 and all(source.contiguous_rows and not source.copies for source in self._sources)
+        return self._as_stored and all(source.contiguous_rows and not source.copies for source in self._sources)
 
     @property
     def _gram_by_blas(self) -> bool:
         return not self.sparse and self.k >= _BLAS_GRAM_COLUMNS
 
-    @property
-    def _gram_by_columns(self) -> bool:
-        return self.k**2 > 2 * _SHARED_ENTRIES
-
     def _sketch_part(self, operator: SparseSign, part: range) -> Array:
         seed, edges = np.uint64(operator.seed), operator.band_edges
-        direct = self.scale == 1.0 and all(source.contiguous_rows for source in self._sources)
+        direct = self._as_stored and all(source.contiguous_rows for source in self._sources)
         tile, out = None if direct else self._dense_tile(), aligned_zeros(operator.rows, self.k)
         for first, rows in self._slabs(part):
             if direct:
@@ -208,6 +196,8 @@ class CpuPasses(GenericPasses):
         width = padded(max(_CACHED_ENTRIES // (2 * sketch_rows), _LONG_ROW if by_rows else 8))
         if sketch_rows * self.k <= _SHARED_ENTRIES or 2 * width > self.k or any(map(is_sparse, self.matrices)):
             return []
+        if self.adjustment and self.adjustment.ones:
+            return []
         return _ranges(self.k, padded(-(-self.k // width), 2))
 
     def _of_columns(self, columns: range) -> "CpuPasses":
@@ -217,6 +207,9 @@ class CpuPasses(GenericPasses):
             left += matrix.shape[1]
         view = copy.copy(self)
         view._sources, view.k = _sources_of([piece for piece in pieces if piece.shape[1]]), len(columns)
+        if adjustment := self.adjustment:
+            own = slice(columns.start, columns.stop)
+            view.adjustment = adjustment._replace(shift=adjustment.shift[own], scales=adjustment.scales[own])
         view.entries = self.m * view.k
         return view
 
@@ -231,13 +224,13 @@ class CpuPasses(GenericPasses):
 
     def _sparse_gram_part(self, part: range) -> Array:
         k, out = self.k, np.zeros((self.k, self.k))
-        if self._gram_by_columns:
+        if k >= UNCACHED_COLUMNS:
             tile = sparse_tile(k, _SORTED_TILE_ENTRIES // 2, _SORTED_TILE_ENTRIES)
             counts, spans = np.empty(k + 1, np.uint32), np.empty((tile.values.size, 2), np.uint32)
             for _, rows in self._slabs(part):
                 sparse_gram.by_columns(rows, tile, counts, spans, out)
             return out
-        in_place = self.scale == 1.0 and [is_sparse(matrix) for matrix in self.matrices] in ([True], [True, False])
+        in_place = self._as_stored and [is_sparse(matrix) for matrix in self.matrices] in ([True], [True, False])
         if not (in_place and all(sparse_gram.in_place(rows, out) for _, rows in self._slabs(part))):
             out[:], tile = 0.0, sparse_tile(k)
             for _, rows in self._slabs(part):
@@ -246,7 +239,7 @@ class CpuPasses(GenericPasses):
 
     def _direct_product(self, part: range, vector: Array, normal: Array, energies: Array, vet: bool) -> bool:
         """Whether the product with one vector could be made from the data where it lies."""
-        if self.scale != 1.0 or not self._direct:
+        if not (self._as_stored and self._direct):
             return False
         by_rows = max(self._sources, key=lambda source: source.columns).contiguous_rows
         image = np.empty(padded(1024 * self.m // max(self.entries, self.m) + 1, 4) if by_rows else 512)
@@ -262,9 +255,6 @@ class CpuPasses(GenericPasses):
 
     def _dense_tile(self, rows: int = _ARITHMETIC_TILE_ROWS, multiple: int = LANES, dtype: type = np.float64) -> Array:
         return aligned_zeros(min(rows, self.m // 64 + 1), self.k, multiple, dtype)
-
-    def _arithmetic_tile(self) -> Tile:
-        return sparse_tile(self.k) if self.sparse else self._dense_tile()
 
     def _product_tile(self) -> Tile:
         return sparse_tile(self.k) if self.sparse else self._dense_tile(32)
@@ -287,11 +277,21 @@ class CpuPasses(GenericPasses):
         """The part's rows, after the index of the first: in one piece unless they must be copied."""
         a, b = self._sources
         step = len(part)
+        if self.adjustment:
+            step = _ADJUSTED_ROWS
         if a.copies or b.copies:
             step = padded(max(_SLAB_ENTRIES, 16 * self.k) * self.m // max(self.entries, self.m) + 1)
         for start in range(part.start, part.stop, step):
             stop = min(start + step, part.stop)
-            yield start, Rows(a.slab(start, stop), b.slab(start, stop), stop - start, self.scale)
+            slabs = a.slab(start, stop), b.slab(start, stop)
+            yield start, Rows(*slabs, stop - start, self.scale, self._adjustment_of(start, stop))
+
+    def _adjustment_of(self, start: int, stop: int) -> Adjusted | None:
+        if not self.adjustment:
+            return None
+        weights, shift, scales, ones = self.adjustment
+        roots = np.ones(stop - start) if weights is None else np.sqrt(weights[start:stop, 0], dtype=np.float64)
+        return Adjusted(roots, np.array(shift), np.array(scales), ones)
 
 
 def _ranges(size: int, count: int) -> list[range]:

@@ -54,6 +54,25 @@ def _copy_vector(_: Any, tile: Any, i: Any, j: Any, factor: Any, values: Any, fi
     return types.void(tile, types.int64, types.int64, types.float64, values, types.int64), generate
 
 
+def _adjust_vector(
+    _: Any, tile: Any, i: Any, j: Any, factor: Any, values: Any, first: Any, shift: Any, scales: Any
+) -> Any:
+    """`copy_vector` of ``(values - shift[j:]) * scales[j:]``. It also fetches what lies a page further on."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        tile, i, j, factor, values, first = arguments[:6]
+        target = Operand(context, builder, signature.args[0], tile).vector(i, j)
+        address = flat_vector(context, builder, signature.args[4], values, first)
+        fetch(builder, builder.gep(builder.bitcast(address, cgutils.voidptr_t), [INT(4096)]))
+        shift, scales = (
+            builder.load(flat_vector(context, builder, signature.args[n], arguments[n], j), align=8) for n in (6, 7)
+        )
+        centred = builder.fsub(widened(builder, builder.load(address, align=4)), shift)
+        _store_scaled(builder, factor, builder.fmul(centred, scales), target, signature.args[0])
+
+    return types.void(tile, types.int64, types.int64, types.float64, values, types.int64, shift, scales), generate
+
+
 def _copy_square(_: Any, tile: Any, i: Any, j: Any, factor: Any, values: Any, first: Any, step: Any) -> Any:
     """Like `copy_vector`, for LANES rows of data whose columns are contiguous and ``step`` apart."""
 
@@ -140,6 +159,7 @@ add_vector = intrinsic(_add_vector)
 add_flat_vector = intrinsic(_add_flat_vector)
 copy_vector = intrinsic(_copy_vector)
 prefetch = intrinsic(_prefetch)
+adjust_vector = intrinsic(_adjust_vector)
 copy_square = intrinsic(_copy_square)
 add_four = intrinsic(_add_four)
 four_dots, four_dots_and_energy = _four_dots(False), _four_dots(True)

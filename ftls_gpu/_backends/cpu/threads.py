@@ -5,25 +5,20 @@ import sys
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numba
-import threadpoolctl
+
+from .. import blas
 
 _Result = TypeVar("_Result")
 _LIMIT_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
-@cache
-def _blas() -> Any:
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
-
-
 def thread_limit() -> int:
     """The lowest limit set by the environment, CPU affinity, threadpoolctl or ``numba.set_num_threads``."""
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
-    limits += [library["num_threads"] for library in _blas().info()]
+    limits += blas.thread_counts()
     settings = (os.environ.get(name, "").split(",")[0].strip() for name in _LIMIT_VARIABLES)
     limits += [int(setting) for setting in settings if setting.isdecimal()]
     # Asking Numba would otherwise start its own thread pool, which may not survive a fork.

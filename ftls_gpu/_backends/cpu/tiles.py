@@ -14,7 +14,7 @@ from ..._linalg import Array
 from .compiler import OPTIONS, inner
 from .emit import LANES
 from .products import NOTHING, Upcoming
-from .simd import copy_square, copy_vector, prefetch
+from .simd import adjust_vector, copy_square, copy_vector, prefetch
 from .sources import Compressed, Slab, Strided
 
 unsigned: Any = np.uint64  # An unsigned index spares Numba its test for a negative one.
@@ -40,6 +40,17 @@ class Rows(NamedTuple):
     b: Slab
     size: int
     scale: float
+    #: Its type decides what is compiled, so that plain data never waits for the code of the other kind.
+    adjustment: "Adjusted | None"
+
+
+class Adjusted(NamedTuple):
+    """As `Adjustment`, with the roots of these rows' weights."""
+
+    roots: Array
+    shift: Array
+    scales: Array
+    ones: bool
 
 
 def padded(size: int, multiple: int = LANES) -> int:
@@ -110,10 +121,44 @@ def _copy_compressed(slab: Compressed, start: int, rows: int, scale: float, tile
             tile[i, unsigned(column + slab.indices[unsigned(p)])] += scale * slab.values[unsigned(p)]
 
 
-def _append_strided(slab: Strided, row: int, scale: float, tile: SparseTile, column: int, used: int) -> int:
+def _adjust_strided(
+    slab: Strided, start: int, loaded: int, scale: float, how: Adjusted, tile: Array, column: int
+) -> None:
+    """`_copy` with an adjustment. The shift comes first, while the entry has all its digits."""
+    shift, scales = how.shift[column:], how.scales[column:]
+    first = slab.offset + start * slab.row_step
+    if slab.column_step == 1 and slab.columns >= LANES:
+        last = slab.columns - LANES
+        for i in range(loaded):
+            row, factor = first + i * slab.row_step, scale * how.roots[unsigned(start + i)]
+            for j in range(0, last, LANES):
+                adjust_vector(tile, i, column + j, factor, slab.values, row + j, how.shift, how.scales)
+            adjust_vector(tile, i, column + last, factor, slab.values, row + last, how.shift, how.scales)
+        return
+    for j in range(slab.columns):
+        top, factor = first + j * slab.column_step, scale * scales[j]
+        for i in range(loaded):
+            value = slab.values[unsigned(top + i * slab.row_step)] - shift[j]
+            tile[i, unsigned(column + j)] = value * (factor * how.roots[unsigned(start + i)])
+
+
+def _adjust_compressed(
+    slab: Compressed, start: int, loaded: int, scale: float, how: Adjusted, tile: Array, column: int
+) -> None:
+    for i in range(loaded):
+        for j in range(slab.columns):
+            tile[i, unsigned(column + j)] = 0.0
+        for p in range(slab.pointers[start + i], slab.pointers[start + i + 1]):
+            j = unsigned(column + slab.indices[unsigned(p)])
+            tile[i, j] += scale * how.roots[start + i] * how.scales[j] * slab.values[unsigned(p)]
+
+
+def _append_strided(
+    slab: Strided, row: int, scale: float, shift: Array, tile: SparseTile, column: int, used: int
+) -> int:
     first = slab.offset + row * slab.row_step
     for j in range(slab.columns):
-        value = slab.values[unsigned(first + j * slab.column_step)]
+        value = slab.values[unsigned(first + j * slab.column_step)] - (shift[column + j] if shift.size else 0.0)
         if value != 0:
             tile.values[unsigned(used)] = scale * value
             tile.indices[unsigned(used)] = column + j
@@ -121,7 +166,9 @@ def _append_strided(slab: Strided, row: int, scale: float, tile: SparseTile, col
     return used
 
 
-def _append_compressed(slab: Compressed, row: int, scale: float, tile: SparseTile, column: int, used: int) -> int:
+def _append_compressed(
+    slab: Compressed, row: int, scale: float, shift: Array, tile: SparseTile, column: int, used: int
+) -> int:
     begin = used
     for p in range(slab.pointers[unsigned(row)], slab.pointers[unsigned(row + 1)]):
         index = unsigned(column + slab.indices[unsigned(p)])
@@ -150,13 +197,47 @@ def _compressed_after(slab: Compressed, start: int, rows: int) -> Upcoming:
 
 _after = by_type(_strided_after, Strided, _compressed_after)
 _copy = by_type(_copy_strided, Strided, _copy_compressed)
+_adjust = by_type(_adjust_strided, Strided, _adjust_compressed)
 _append = by_type(_append_strided, Strided, _append_compressed)
+
+
+def _fill_plain(how: None, rows: Rows, start: int, loaded: int, tile: Array) -> None:
+    _copy(rows.a, start, loaded, rows.scale, tile, 0)
+    _copy(rows.b, start, loaded, rows.scale, tile, rows.a.columns)
+
+
+def _fill_adjusted(how: Adjusted, rows: Rows, start: int, loaded: int, tile: Array) -> None:
+    _adjust(rows.a, start, loaded, rows.scale, how, tile, 0)
+    _adjust(rows.b, start, loaded, rows.scale, how, tile, rows.a.columns)
+    for i in range(loaded * how.ones):
+        tile[i, how.scales.size] = rows.scale * how.roots[start + i]
+
+
+def _add_plain(how: None, rows: Rows, row: int, tile: SparseTile, used: int) -> int:
+    no_shift = tile.values[:0]
+    used = _append(rows.a, row, rows.scale, no_shift, tile, 0, used)
+    used = _append(rows.b, row, rows.scale, no_shift, tile, rows.a.columns, used)
+    return used
+
+
+def _add_adjusted(how: Adjusted, rows: Rows, row: int, tile: SparseTile, used: int) -> int:
+    begin, factor = used, rows.scale * how.roots[row]
+    used = _append(rows.a, row, factor, how.shift, tile, 0, used)
+    used = _append(rows.b, row, factor, how.shift, tile, rows.a.columns, used)
+    for p in range(begin, used):
+        tile.values[p] *= how.scales[tile.indices[p]]
+    if how.ones:
+        tile.values[used], tile.indices[used] = factor, how.scales.size
+    return used + how.ones
+
+
+_fill = by_type(_fill_adjusted, Adjusted, _fill_plain)
+_add_row = by_type(_add_adjusted, Adjusted, _add_plain)
 
 
 def _load_dense(tile: Array, rows: Rows, start: int) -> int:
     loaded: int = min(tile.shape[0], rows.size - start)
-    _copy(rows.a, start, loaded, rows.scale, tile, 0)
-    _copy(rows.b, start, loaded, rows.scale, tile, rows.a.columns)
+    _fill(rows.adjustment, rows, start, loaded, tile)
     for i in range(loaded, tile.shape[0]):
         for j in range(tile.shape[1]):
             tile[i, j] = 0.0
@@ -167,8 +248,7 @@ def _load_sparse(tile: SparseTile, rows: Rows, start: int) -> int:
     loaded = used = 0
     most_rows, room = min(tile.pointers.size - 1, rows.size - start), tile.values.size - tile.places.size
     while loaded < most_rows and used <= room:
-        used = _append(rows.a, start + loaded, rows.scale, tile, 0, used)
-        used = _append(rows.b, start + loaded, rows.scale, tile, rows.a.columns, used)
+        used = _add_row(rows.adjustment, rows, start + loaded, tile, used)
         loaded += 1
         tile.pointers[loaded] = used
     return loaded

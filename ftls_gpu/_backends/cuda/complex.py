@@ -4,14 +4,20 @@ Let R be C with each complex column split in two, as `Source` shows it. Then C =
 A pass on R does the same real arithmetic as one on C would, and E is applied to the small matrices.
 """
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import cupy
 import numpy as np
 
 from ..._linalg import Array, adjoint, squared_norms
+from ..blocks import Merge
 from ..hashing import Operator
 from ..passes import Candidates, Estimates, Product
 from . import qr
 from .passes import CudaPasses
+
+_Result = TypeVar("_Result")
 
 
 class ComplexPasses:
@@ -68,6 +74,9 @@ class ComplexPasses:
     def take_rows(self, indices: Array, factors: Array) -> Array:
         return self._times_e(self._real.take_rows(indices, factors))
 
+    def fold(self, function: Callable[[Array, int, Array], _Result], merge: Merge, extra: Array = None) -> _Result:
+        return self._real.fold(lambda rows, first, more: function(self._times_e(rows), first, more), merge, extra)
+
     def largest_entry(self) -> float:
         return self._real.largest_entry()
 
@@ -79,8 +88,8 @@ class ComplexPasses:
         real = self._real.estimates()
         return real._replace(product_column=2 * real.product_column, flop=4 * real.flop)
 
-    def gram_error(self) -> float:
-        return 2 * self._real.gram_error()
+    def gram_error(self, rough: bool = False) -> float:
+        return 2 * self._real.gram_error(rough)
 
     def free_memory(self) -> float:
         return self._real.free_memory()

@@ -1,20 +1,24 @@
 """The passes over real data on a GPU. Each waits for the device a fixed number of times, whatever m is."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
+from typing import TypeVar
 
 import cupy
 import numpy as np
 
 from ..._linalg import Array, squared_norms
+from ..blocks import Merge
 from ..generic import summation_error
 from ..hashing import Gaussian, Operator
 from ..matrices import Matrix
-from ..passes import Candidates, Estimates, Product
+from ..passes import ROUGH_GRAM_ERROR, Candidates, Estimates, Product
 from . import dense, devices, qr, sketching, sparse
 from .launch import copies_for
 from .sources import Csr, Rows, Slab, Source, no_columns
+
+_Result = TypeVar("_Result")
 
 #: The most that a pass converts, densifies or multiplies out at a time.
 _PANEL_ENTRIES = 2**23
@@ -104,6 +108,10 @@ class CudaPasses:
             left += source.columns
         return out
 
+    def fold(self, function: Callable[[Array, int, Array], _Result], merge: Merge, extra: Matrix = None) -> _Result:
+        pairs = zip(self._ranges(self._panel_rows), self.panels(), strict=True)
+        return reduce(merge, (function(panel, a, None if extra is None else extra[a:b]) for (a, b), panel in pairs))
+
     def largest_entry(self) -> float:
         largest = cupy.zeros(())
         for source in self.sources:
@@ -139,7 +147,9 @@ class CudaPasses:
             sampling=math.inf if any(source.sparse for source in self.sources) else 2e-4,
         )
 
-    def gram_error(self) -> float:
+    def gram_error(self, rough: bool = False) -> float:
+        if rough:
+            return ROUGH_GRAM_ERROR
         if self.sparse:
             chain = self.m / sparse.gram_copies(self.m, self.k, self.entries / self.m) + 64
         elif self.k <= dense.GRAM_COLUMNS:

@@ -8,7 +8,10 @@ class _Sparse:
 
     ndim = 2
 
-    def __init__(self, arg1):
+    def __init__(self, arg1, shape=None):
+        if isinstance(arg1, tuple):
+            self._hold(getattr(_scipy, f"{self.format}_array")(_array.unwrap(arg1), shape), _array.wrap)
+            return
         assert _scipy.issparse(arg1)
         if arg1.dtype.char not in "?fdFD":
             raise ValueError("Only bool, float32, float64, complex64 and complex128 are supported")
@@ -21,6 +24,11 @@ class _Sparse:
 
     def tocsr(self):
         return csr_matrix._of(self._host().tocsr())
+
+    def __getitem__(self, rows):
+        assert isinstance(rows, slice)
+        _machine.waits += 1
+        return self._of(self._host()[rows])
 
     def copy(self):
         return self._of(self._host())

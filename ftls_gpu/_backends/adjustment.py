@@ -1,0 +1,57 @@
+"""Weights, shifts and scales, which the passes apply to the rows as they read them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg import Array, like, namespace
+from .matrices import Matrix, is_sparse
+
+
+class Adjustment(NamedTuple):
+    """Row i of C is read as √weights[i] · [(row − shift) · scales, 1]; the 1 only with ``ones``."""
+
+    #: A column of m numbers, or None.
+    weights: Array
+    #: Zero in the columns of a sparse matrix, which must stay sparse.
+    shift: Array
+    scales: Array
+    ones: bool = False
+
+    def of_rows(self, rows: slice | Array) -> "Adjustment":
+        if self.weights is None:
+            return self
+        if isinstance(rows, slice):
+            return self._replace(weights=self.weights[rows, :])
+        return self._replace(weights=namespace(self.weights).take(self.weights, rows, axis=0))
+
+    def applied(self, pieces: Sequence[Matrix]) -> list[Matrix]:
+        """Copies of matrices that stand side by side, and the ones after them. Meant for a few rows at a time."""
+        xp, rows, left, out = namespace(self.shift), pieces[0].shape[0], 0, []
+        real = self.scales.dtype
+        roots = (
+            like(np.ones(1), self.scales)[:, None] if self.weights is None else xp.sqrt(xp.astype(self.weights, real))
+        )
+        for piece in pieces:
+            columns = slice(left, left + piece.shape[1])
+            left = columns.stop
+            if is_sparse(piece):
+                out.append(_scaled(piece.tocsr(), roots[:, 0], self.scales[columns]))
+            else:
+                # Real data may meet a complex X.
+                wide = xp.astype(piece, self.shift.dtype, copy=False)
+                out.append((wide - self.shift[columns]) * self.scales[columns] * roots)
+        if self.ones:
+            out.append(roots * like(np.ones((rows, 1)), self.shift) if self.weights is None else roots)
+        return out
+
+
+def _scaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
+    xp, stored = namespace(columns), matrix.nnz
+    values, indices = matrix.data[:stored], xp.asarray(matrix.indices[:stored], copy=True)
+    values = xp.astype(values, xp.complex128 if values.dtype.kind == "c" else xp.float64) * xp.take(columns, indices)
+    if rows.shape[0] == matrix.shape[0]:
+        owners = xp.searchsorted(matrix.indptr, xp.arange(stored, dtype=matrix.indptr.dtype), side="right") - 1
+        values = values * xp.take(rows, owners)
+    return type(matrix)((values, indices, xp.asarray(matrix.indptr, copy=True)), shape=matrix.shape)

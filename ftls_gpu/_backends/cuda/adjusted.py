@@ -1,0 +1,55 @@
+"""An `Adjustment` on a GPU: it is applied to a slab of rows at a time, which then goes through the usual kernels."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import TypeVar
+
+from ..._linalg import Array, namespace
+from ..adjustment import Adjustment
+from ..blocks import Block, BlockPasses, Merge
+from ..matrices import Matrix, dense, stored_entries
+from ..passes import Estimates, Passes
+
+_Result = TypeVar("_Result")
+
+_SLAB_ENTRIES = 2**23
+
+
+class AdjustedPasses(BlockPasses):
+    def __init__(
+        self,
+        matrices: Sequence[Matrix],
+        model: Array,
+        adjustment: Adjustment,
+        plain: Callable[[Sequence[Matrix]], Passes],
+    ) -> None:
+        """``plain`` gives the passes over matrices as they are."""
+        m, last = matrices[0].shape[0], matrices[-1]
+        entries = sum(map(stored_entries, matrices)) + m * (last.shape[1] + 1) * adjustment.ones
+        super().__init__([*range(0, m, max(_SLAB_ENTRIES * m // max(entries, m), 1)), m], model)
+        self._matrices, self._adjustment, self._plain, self._whole = matrices, adjustment, plain, plain(matrices)
+
+    def estimates(self) -> Estimates:
+        plain = self._whole.estimates()
+        copying = 6 * plain.read  # Three elementwise operations, each of which reads and writes.
+        slower = {
+            name: getattr(plain, name) + copying for name in ("read", "gram", "r_factor", "rough_gram", "sampling")
+        }
+        return plain._replace(**slower)
+
+    def free_memory(self) -> float:
+        return self._whole.free_memory()
+
+    def _reduce(
+        self, task: Callable[[Block], _Result], merge: Merge, only: Sequence[int] | None = None, extra: Matrix = None
+    ) -> _Result:
+        places = range(len(self.edges) - 1) if only is None else only
+        return reduce(merge, (task(self._block(slice(self.edges[i], self.edges[i + 1]), extra)) for i in places))
+
+    def _block(self, rows: slice, extra: Matrix) -> Block:
+        pieces = self._adjustment.of_rows(rows).applied([matrix[rows] for matrix in self._matrices])
+        if len(pieces) > 2:  # The kernels take two matrices, so the ones join B.
+            pieces[1:] = [namespace(self.model).concat([dense(pieces[1]), pieces[2]], axis=1)]
+        passes = self._plain(pieces)
+        passes.scale = self.scale
+        return Block(passes, rows.start, None if extra is None else extra[rows])

@@ -1,0 +1,121 @@
+"""The passes over C T, for a small matrix T that mixes the columns. T is applied to what goes in and comes out."""
+
+import operator
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from .._linalg import Array, adjoint, diagonal, like, namespace, norm, squared_norms, triangular_factor
+from .blocks import Merge
+from .hashing import Operator
+from .matrices import Matrix
+from .passes import Candidates, Estimates, Passes, Product
+
+_Result = TypeVar("_Result")
+
+
+class Mixing(NamedTuple):
+    """T = K − exact · gamma. K is a matrix, or the ascending indices of the columns that it selects, on the host."""
+
+    keep: Array
+    exact: Array
+    gamma: Array
+
+    @property
+    def selects(self) -> bool:
+        return bool(self.keep.ndim == 1)
+
+    def times(self, vectors: Array) -> Array:
+        """T ``vectors``"""
+        kept = scattered(vectors, self.keep, self.exact.shape[0]) if self.selects else self.keep @ vectors
+        return kept - self.exact @ (self.gamma @ vectors)
+
+    def of(self, rows: Array) -> Array:
+        """``rows`` T"""
+        xp = namespace(rows)
+        kept = xp.take(rows, like(self.keep, rows, xp.int64), axis=1) if self.selects else rows @ self.keep
+        return kept - (rows @ self.exact) @ self.gamma
+
+
+def scattered(rows: Array, places: Array, size: int) -> Array:
+    """A matrix of ``size`` rows that has these at ``places``, and zeros elsewhere."""
+    xp, sources = namespace(rows), np.full(size, len(places))
+    sources[places] = np.arange(len(places))
+    padded = xp.concat([rows, like(np.zeros((1, rows.shape[1])), rows)])
+    return xp.take(padded, like(sources, rows, xp.int64), axis=0)
+
+
+class MixedPasses:
+    """See `Passes`. The data has been checked, and its scale is settled."""
+
+    def __init__(self, inner: Passes, mixing: Mixing, total: float) -> None:
+        """``total`` is ‖C T‖²_F, which a product cannot find on its way."""
+        self.inner, self.mixing, self.total, self.scale = inner, mixing, total, inner.scale
+        #: By how much cancellation has magnified the error of the last Gram matrix.
+        self._growth = 1.0
+
+    def sketch(self, operator_: Operator) -> Array:
+        return self.mixing.of(self.inner.sketch(operator_))
+
+    def gram(self) -> Array:
+        return self._mixed_gram(self.inner.gram())
+
+    def rough_gram(self) -> Array:
+        return self._mixed_gram(self.inner.rough_gram())
+
+    def sampled_gram(self, first: int, step: int) -> Array:
+        return self._mixed_gram(self.inner.sampled_gram(first, step))
+
+    def r_factor(self) -> Array:
+        return triangular_factor(self.mixing.of(self.inner.r_factor()))
+
+    def product(self, basis: Array, with_normal: bool = True) -> Product:
+        normal, gram, _ = self.inner.product(self.mixing.times(basis), with_normal)
+        return Product(adjoint(self.mixing.of(adjoint(normal))) if with_normal else None, gram, self.total)
+
+    def joined(self) -> Array:
+        return self.mixing.of(self.inner.joined())
+
+    def residual(self, basis: Array) -> float:
+        return self.fold(lambda rows, *_: float(squared_norms(rows - (rows @ basis) @ adjoint(basis))), operator.add)
+
+    def row_norms(self, weights: Array) -> Array:
+        return self.inner.row_norms(self.mixing.times(weights))
+
+    def top_rows(self, weights: Array, count: int, seed: int) -> Candidates:
+        return self.inner.top_rows(self.mixing.times(weights), count, seed)
+
+    def take_rows(self, indices: Array, factors: Array) -> Array:
+        return self.mixing.of(self.inner.take_rows(indices, factors))
+
+    def fold(self, function: Callable[[Array, int, Array], _Result], merge: Merge, extra: Matrix = None) -> _Result:
+        mixing = self.mixing
+        return self.inner.fold(lambda rows, first, more: function(mixing.of(rows), first, more), merge, extra)
+
+    def largest_entry(self) -> float:
+        return self.inner.largest_entry()
+
+    def first_nonfinite(self) -> tuple[int, int]:
+        return self.inner.first_nonfinite()
+
+    def estimates(self) -> Estimates:
+        return self.inner.estimates()
+
+    def gram_error(self, rough: bool = False) -> float:
+        return self._growth * self.inner.gram_error(rough)
+
+    def free_memory(self) -> float:
+        return self.inner.free_memory()
+
+    def _mixed_gram(self, gram: Array) -> Array:
+        keep, exact, gamma = self.mixing
+        mixed = self.mixing.of(adjoint(self.mixing.of(gram)))
+        mixed = (mixed + adjoint(mixed)) / 2
+        # An entry's error goes with the lengths of its two columns, and does not cancel when they do.
+        lengths = diagonal(gram)[:, None] ** 0.5
+        gross = float(squared_norms((lengths * exact) @ gamma))
+        if not self.mixing.selects:
+            gross += norm(adjoint(lengths * keep) @ (lengths * keep))
+        self._growth = 1 + 4 * gross / (norm(mixed) or 1e-100)
+        return mixed

@@ -1,0 +1,59 @@
+"""The cost of any X under an error model."""
+
+import math
+import operator
+
+import numpy as np
+
+from .._backends.adjustment import Adjustment
+from .._linalg import Array, adjoint, diagonal, identity, like, nonzero_or_one, norm, to_numpy
+from .._problem import Problem
+from .._solvers.subspace import Subspace, measure
+from . import york
+from .options import ErrorModel
+
+_NARROW = 64
+
+
+def cost_of(problem: Problem, model: ErrorModel, x: Array, intercept: Array) -> float:
+    """``intercept`` has d entries, and is left out unless the model has one."""
+    if model.is_plain:
+        return problem.unscaled(measure(problem, Subspace.of_solution(x)).cost)
+    if model.entry_std is not None:
+        return york.cost_of(problem, model, x, intercept)
+    xp, (n, d), k = problem.xp, x.shape, problem.k
+    std = np.ones(k) if model.std is None else model.std
+    units = like(np.where(std > 0, std, 1.0), x, xp.float64)
+    adjusted = problem.adjusted(Adjustment(model.weights, like(np.zeros(k), x), 1 / units, model.intercept))
+    if d > max(n, _NARROW) and model.correlation is None and std[n:].all():
+        return _of_many_responses(adjusted, x * units[:n, None] / units[n:], intercept / units[n:], std[:n] > 0)
+
+    normals = xp.concat([x, -identity(d, x)]) * units[:, None]
+    errors = like(std > 0, x)[:, None] * normals
+    if model.correlation is not None:
+        values, vectors = np.linalg.eigh(model.correlation)
+        errors = like(np.sqrt(np.maximum(values, 0))[:, None] * vectors.conj().T, x) @ normals
+    sizes = nonzero_or_one(xp.max(xp.abs(errors), axis=0))
+    _, values, axes = xp.linalg.svd(errors / sizes, full_matrices=False)
+    normals = xp.concat([normals, intercept[None, :]]) if model.intercept else normals
+    misfits = diagonal(adjusted.product((normals / sizes) @ adjoint(axes) / nonzero_or_one(values), False).gram)
+    # No correction can mend a misfit where there is no error.
+    stuck = to_numpy(misfits)[to_numpy(values) == 0].any()
+    return math.inf if stuck else adjusted.unscaled(float(xp.sum(misfits)))
+
+
+def _of_many_responses(problem: Problem, x: Array, intercept: Array, noisy: Array) -> float:
+    """With nothing d×d. The errors of A take up the part of a residual that lies in the row space of their X."""
+    xp, (n, d) = problem.xp, x.shape
+    _, values, axes = xp.linalg.svd(x * like(noisy, x)[:, None], full_matrices=False)
+    relief = (1 + values**2) ** -0.5
+
+    def cost(rows: Array, *_: object) -> float:
+        residuals = rows[:, :n] @ x - rows[:, n : n + d]
+        if rows.shape[1] > n + d:
+            residuals = residuals + rows[:, n + d :] * intercept
+        along = residuals @ adjoint(axes)
+        return norm(residuals - along @ axes) ** 2 + norm(along * relief) ** 2
+
+    problem.vet()
+    return problem.unscaled(problem.passes.fold(cost, operator.add))

@@ -1,0 +1,66 @@
+"""The part of the data that has no error, made orthonormal so that it can be projected out of the rest."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg import Array, diagonal, eigh_descending, like, nonzero_or_one, to_numpy
+from .._problem import Problem
+from .._solvers.ritz import graded_singular
+
+_MAX_PASSES = 5
+# Columns whose correlations have at most this condition number are orthonormalized to full accuracy in one step.
+_WELL_CONDITIONED = 100
+# A combination this short, beside the columns that it is made of, is the rounding of their sums and means.
+_NEGLIGIBLE = 1e-13
+_BOOST = 2.0**600
+
+
+class ExactPart(NamedTuple):
+    #: C times this is an orthonormal basis Q of the exact part.
+    basis: Array
+    #: Cᴴ Q
+    overlaps: Array
+    #: Combinations of the exact columns that vanish, each with entries of about 1 where a column takes part.
+    vanishing: Array
+    #: ‖C‖²_F, and the share of the exact columns in it.
+    total: float
+    energy: float
+
+
+def orthonormalized(problem: Problem, directions: Array, offsets: Array) -> ExactPart:
+    """``directions`` times C are exact. Centring has taken ``offsets`` from their lengths, but not from their rounding.
+
+    Each pass turns them to the eigenvectors of their Gram matrix. That makes them more nearly orthogonal, as in
+    CholeskyQR2, and shows those that vanish.
+    """
+    xp = problem.xp
+    normal, gram, total = problem.product(directions)
+    energy, offsets = float(xp.sum(diagonal(gram))), offsets * problem.passes.scale
+    if float(xp.min(diagonal(gram))) < 1e-250:  # Zeros, or squares that have underflowed.
+        boosts = like(np.where(to_numpy(diagonal(gram)) < 1e-250, _BOOST, 1.0), offsets)
+        directions, offsets = directions * boosts, offsets * boosts
+        normal, gram, _ = problem.product(directions)
+    units = nonzero_or_one(xp.sqrt(diagonal(gram) + offsets**2))
+    directions, normal, gram = directions / units, normal / units, gram / units / units[:, None]
+    turn = like(np.eye(gram.shape[0]), gram)
+    floor = max(_NEGLIGIBLE, 2 * problem.precision.roundoff)
+
+    for done in range(1, _MAX_PASSES + 1):
+        lengths = xp.sqrt(diagonal(gram))
+        real = to_numpy(lengths) > floor
+        present, absent = (like(np.flatnonzero(mask), gram, xp.int64) for mask in (real, ~real))
+        if not real.any():
+            return ExactPart(directions[:, :0], normal[:, :0], (directions * units) @ turn, total, energy)
+        lengths = xp.take(lengths, present)
+        remaining = xp.take(xp.take(gram, present, axis=0), present, axis=1)
+        squares, vectors = eigh_descending(remaining / lengths / lengths[:, None])
+        if float(squares[-1]) * _WELL_CONDITIONED >= float(squares[0]) or done == _MAX_PASSES:
+            break
+        turn = turn @ graded_singular(gram)[1]
+        normal, gram, _ = problem.product(directions @ turn)
+
+    whitening = vectors / lengths[:, None] / xp.sqrt(squares)
+    basis, overlaps = (xp.take(matrix, present, axis=1) @ whitening for matrix in (directions @ turn, normal))
+    vanishing = (directions * units) @ xp.take(turn, absent, axis=1)
+    return ExactPart(basis, overlaps, vanishing, total, energy)

@@ -1,0 +1,122 @@
+"""A fit under an error model, in the user's columns and units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from .._backends.mixed import MixedPasses
+from .._linalg import Array, is_complex, largest_magnitude, like
+from .._precision import DOUBLE
+from .._problem import Problem
+from .._solvers.fit import Fit, Request, rounded
+from .._solvers.subspace import Subspace
+from . import reduction, york
+from .coordinates import Coordinates, Correction
+from .cost import cost_of
+from .options import ErrorModel
+from .uncertainty import FromMoments, Known, Uncertainty
+
+Solve = Callable[[Problem, Request], Fit]
+
+
+class Projection(Protocol):
+    def project(self, rows: Array) -> Array:
+        """The corrected rows."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    #: For how it was found; its numbers are the solver's own.
+    fit: Fit
+    x: Array
+    intercept: Array
+    cost: float
+    objective: float
+    rank: int
+    projection: Projection
+    #: Or the reason that there is none.
+    uncertainty: Uncertainty | str
+
+
+def fitted(problem: Problem, model: ErrorModel, request: Request, solve: Solve) -> Outcome:
+    if model.entry_std is not None:
+        return _by_entries(problem, model, request, solve)
+    if not model.is_plain:
+        return _by_reduction(problem, model, request, solve)
+    fit = solve(problem, request)
+    cost, objective = problem.unscaled(fit.cost), problem.unscaled(fit.objective)
+    uncertainty = _uncertainty(problem, fit, fit.rank == problem.n, None)
+    return Outcome(fit, fit.x, problem.xp.zeros_like(fit.x[0, :]), cost, objective, fit.rank, fit.kept, uncertainty)
+
+
+def _by_reduction(problem: Problem, model: ErrorModel, request: Request, solve: Solve) -> Outcome:
+    exact = reduction.exact_count(model)
+    if request.rank < min(exact, problem.n):
+        raise ValueError(
+            f"rank must be at least {exact}, as that many exact columns are always kept; got {request.rank}"
+        )
+    inner, coordinates, exact_rank = reduction.reduced(problem, model, max(request.rank - exact, 0))
+    fit = solve(inner, replace(request, rank=request.rank - exact)) if inner.n else _least_squares(inner)
+    x, lift = coordinates.solution(fit.x, problem.n)
+    x, rank = rounded(problem, x), fit.rank + exact_rank
+    intercept = rounded(problem, coordinates.intercept(x, lift)) if model.intercept else problem.xp.zeros_like(lift)
+    cost, objective = inner.unscaled(fit.cost), inner.unscaled(fit.objective)
+    if problem.precision is not DOUBLE or (fit.split and problem.d > 1):  # Rounding X may show in the cost.
+        cost = cost_of(problem, model, x, intercept)
+        objective = cost if fit.objective == fit.cost else objective
+    uncertainty = _uncertainty(inner, fit, rank == problem.n, coordinates)
+    return Outcome(fit, x, intercept, cost, objective, rank, Correction(coordinates, fit.kept), uncertainty)
+
+
+def _least_squares(problem: Problem) -> Fit:
+    """Projecting out the exact columns has left only the residuals."""
+    nothing = Subspace(like(np.zeros((problem.d, 0)), problem.model), kept=True)
+    assert isinstance(problem.passes, MixedPasses)
+    cost = problem.passes.total
+    return Fit(nothing.basis.T, 0, nothing, cost, cost, method="qr")
+
+
+def _uncertainty(problem: Problem, fit: Fit, full_rank: bool, coordinates: Coordinates | None) -> Uncertainty | str:
+    if problem.d > 1:
+        return f"they are defined for one response, and B has {problem.d}"
+    if fit.split or fit.truncated:
+        return "the problem is nongeneric, so the data does not determine X"
+    if not full_rank:
+        return "the fit has a rank below n, so the data does not determine X"
+    if problem.n and fit.moments is None:
+        return "the solution is not unique, or could not be found accurately"
+    return FromMoments(fit.moments, fit.x, fit.cost, problem.passes.scale, coordinates)
+
+
+def check_entry_errors(problem: Problem) -> None:
+    if problem.d > 1 or is_complex(problem.model):
+        raise ValueError(
+            f"noise_std with an error for each entry needs real data and one response; "
+            f"give it the shape ({problem.k},), with weights for rows that are more precise, or fit each response alone"
+        )
+
+
+def _by_entries(problem: Problem, model: ErrorModel, request: Request, solve: Solve) -> Outcome:
+    check_entry_errors(problem)
+    if request.lam or request.rank < problem.n:
+        raise ValueError(
+            "rank and lam act on singular values, which a fit with an error for each entry does not have; "
+            f"leave them out, or give noise_std the shape ({problem.k},)"
+        )
+    units = york.typical_errors(problem, model)
+    by_columns = replace(model, std=units, entry_std=None)
+    start = _by_reduction(problem, by_columns, replace(request, nongeneric="split"), solve)
+    found = york.solve(problem, model, start.x, start.intercept, units)
+    x, intercept = rounded(problem, found.x), rounded(problem, found.intercept)
+    cost = found.cost if problem.precision is DOUBLE else york.cost_of(problem, model, x, intercept)
+    doubt = None if found.converged else "the iteration for an error in each entry did not converge; is there a trend?"
+    still_huge = start.fit.split and largest_magnitude(x) >= largest_magnitude(start.x) / 2
+    fit = replace(start.fit, doubt=doubt, split=still_huge, gap_ratio=None)
+    z = problem.xp.concat([found.x[:, 0], like(-np.ones(1), x), found.intercept])
+    projection = york.Correction(model.entry_std, like(model.std > 0, x), z)
+    uncertainty = (
+        "the data does not determine X" if found.factor is None or doubt or still_huge else Known(found.factor)
+    )
+    return Outcome(fit, x, intercept, cost, cost, start.rank, projection, uncertainty)

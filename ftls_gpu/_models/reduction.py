@@ -1,0 +1,166 @@
+"""From an error model to plain TLS.
+
+Weights scale the rows. An intercept centres them, or is an exact column of ones where that would fill in sparse data.
+Errors are made equal and independent by scaling and mixing the columns. Exact columns are projected out of the others,
+and get their coefficients by least squares afterwards.
+"""
+
+import math
+import operator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backends.adjustment import Adjustment
+from .._backends.hashing import SparseSign
+from .._backends.matrices import has_sparse_blocks
+from .._backends.mixed import MixedPasses, Mixing
+from .._linalg import (
+    Array,
+    adjoint,
+    diagonal,
+    identity,
+    largest_magnitude,
+    like,
+    namespace,
+    nonzero_or_one,
+    norm,
+    squared_norms,
+    to_numpy,
+)
+from .._precision import ROUNDOFF
+from .._problem import Problem
+from . import exact_part
+from .coordinates import Coordinates
+from .options import ErrorModel
+
+# Means whose energy is this many times the rest have lost digits, and are found again.
+_LARGE_OFFSET = 1e4
+_NARROW = 32
+
+
+class Reduction(NamedTuple):
+    problem: Problem
+    coordinates: Coordinates
+    #: What the exact columns add to the rank.
+    exact_rank: int
+
+
+def exact_count(model: ErrorModel) -> int:
+    """How many independent combinations of the columns have no error."""
+    return 0 if model.std is None else _directions(model)[1].shape[1]
+
+
+def reduced(problem: Problem, model: ErrorModel, rank: int) -> Reduction:
+    """``rank`` is how many directions the solver will be asked to keep."""
+    k, std = problem.k, np.ones(problem.k) if model.std is None else model.std
+    scales = like(1 / np.where(std > 0, std, 1.0), problem.model, problem.xp.float64)
+    shift, weight = like(np.zeros(k), problem.model), 0.0
+    if model.intercept:
+        shift, weight = _means(problem, Adjustment(model.weights, shift, scales, ones=True))
+    ones = model.intercept and any(map(has_sparse_blocks, problem.matrices.values()))
+    adjusted = problem.adjusted(Adjustment(model.weights, shift, scales, ones))
+    if not ones and model.correlation is None and std.all():
+        return Reduction(adjusted, Coordinates(shift, scales, False, None, None, weight), 0)
+
+    keep, exact = (np.arange(k), np.zeros((k, 0))) if model.std is None else _directions(model)
+    if ones:
+        keep = keep if keep.ndim == 1 else np.pad(keep, ((0, 1), (0, 0)))
+        exact = np.pad(exact, ((0, 1), (0, 1)))
+        exact[-1, -1] = 1.0
+    if keep.shape[-1] < problem.d:
+        raise ValueError(f"noise_cov has rank {keep.shape[-1]}, but d = {problem.d} responses need at least that rank")
+    mixing, difference = _mixing(adjusted, keep, exact, np.abs(to_numpy(shift * scales)) * math.sqrt(weight), problem.n)
+    if not mixing.selects or exact[problem.n : k].any():
+        mixing = _responses_last(mixing, problem.n, k)
+
+    mixed_k = keep.shape[-1]
+    total = _total(adjusted, mixing, difference, precise=2 * rank < mixed_k)
+    rounding = (64 * ROUNDOFF + 2 * problem.precision.roundoff) * norm(mixing.gamma)
+    mixed = adjusted.seen_through(MixedPasses(adjusted.passes, mixing, total), mixed_k, rounding)
+    errors = None
+    if not mixing.selects:
+        correlation = np.diag(std > 0) if model.correlation is None else model.correlation
+        errors = adjoint(mixing.keep[:k, :]) @ like(correlation, problem.model)
+    coordinates = Coordinates(shift, scales, ones, mixing, errors, 0.0 if ones else weight)
+    return Reduction(mixed, coordinates, mixing.exact.shape[1] - ones)
+
+
+def _directions(model: ErrorModel) -> tuple[Array, Array]:
+    """K, as `Mixing` has it, and the exact directions, both on the host."""
+    noisy, k = np.flatnonzero(model.std), len(model.std)
+    exact = (np.arange(k)[:, None] == np.flatnonzero(model.std == 0)).astype(np.float64)
+    if model.correlation is None:
+        return noisy, exact
+    values, within = np.linalg.eigh(model.correlation[np.ix_(noisy, noisy)])
+    vectors, real = np.zeros((k, len(noisy)), within.dtype), values > 32 * k * ROUNDOFF
+    vectors[noisy] = within
+    return vectors[:, real] / np.sqrt(values[real]), np.concatenate([exact, vectors[:, ~real]], axis=1)
+
+
+def _means(problem: Problem, adjustment: Adjustment) -> tuple[Array, float]:
+    """The weighted means of the dense columns, with zero for the sparse ones, and the sum of the weights."""
+    k, widths = problem.k, [matrix.shape[1] for matrix in problem.matrices.values()]
+    is_dense = np.repeat([not has_sparse_blocks(matrix) for matrix in problem.matrices.values()], widths)
+    for _ in range(2):
+        adjusted = problem.adjusted(adjustment)
+        last = like(np.arange(k + 1)[:, None] == k, problem.model)
+        sums, _, total = adjusted.product(last)
+        if (scale := adjusted.passes.scale) != 1.0:  # The squares of the ones may have underflowed.
+            sums = adjusted.product(last / scale).normal / scale
+        weight = largest_magnitude(sums[k:, :])
+        means = adjoint(sums[:k, :])[0, :] / weight * like(is_dense, problem.model)
+        adjustment = adjustment._replace(shift=adjustment.shift + means / adjustment.scales)
+        removed = weight * norm(scale * means) ** 2
+        if removed <= _LARGE_OFFSET * (total - weight * scale * scale - removed):
+            break
+    return adjustment.shift, weight
+
+
+def _mixing(problem: Problem, keep: Array, exact: Array, offsets: Array, n: int) -> tuple[Mixing, tuple[float, float]]:
+    """T; and ‖C T‖²_F as a difference, with the size of its terms. Those are zero if there is no such difference."""
+    keep, k = keep if keep.ndim == 1 else like(keep, problem.model), len(offsets)
+    if not exact.shape[1]:
+        problem.vet()
+        return Mixing(keep, like(exact, problem.model), like(np.zeros((0, keep.shape[-1])), problem.model)), (0.0, 0.0)
+    lost = like(offsets @ np.abs(exact[:k]), problem.model, problem.xp.float64)
+    part = exact_part.orthonormalized(problem, like(exact, problem.model), lost)
+    if largest_magnitude(part.vanishing[n:k, :]) > 1e-6:
+        raise ValueError(
+            "a response with no error is an exact function of the other exact columns, so there is nothing to correct; "
+            "give it an error, and fit it to those columns alone"
+        )
+    unprojected = Mixing(keep, part.basis[:, :0], like(np.zeros((0, keep.shape[-1])), problem.model))
+    gamma = unprojected.of(adjoint(part.overlaps))
+    difference = (part.total - part.energy - norm(gamma) ** 2, part.total) if keep.ndim == 1 else (0.0, 0.0)
+    return Mixing(keep, part.basis, gamma), difference
+
+
+def _responses_last(mixing: Mixing, n: int, k: int) -> Mixing:
+    """Turned so that only the last d columns involve B. The solver's problem is then nongeneric just if ours is."""
+    keep, exact, gamma = mixing
+    if mixing.selects:
+        keep = like(np.arange(exact.shape[0])[:, None] == keep, exact)
+    xp, d = namespace(exact), k - n
+    responses = keep[n:k, :] - exact[n:k, :] @ gamma
+    lengths = xp.sqrt(squared_norms(responses, axis=1))[:, None]
+    _, values, axes = xp.linalg.svd(responses / nonzero_or_one(lengths))
+    if float(values[-1]) < 1e-12:
+        raise ValueError("no X fits: a response with no error is unrelated to the columns that have one")
+    turn = adjoint(xp.concat([axes[d:, :], axes[:d, :]]) if d < axes.shape[0] else axes)
+    return Mixing(keep @ turn, exact, gamma @ turn)
+
+
+def _total(problem: Problem, mixing: Mixing, difference: tuple[float, float], precise: bool) -> float:
+    """‖C T‖²_F. Unless a cost will be taken from it, its order of magnitude will do."""
+    (total, gross), passes, width = difference, MixedPasses(problem.passes, mixing, 0.0), mixing.gamma.shape[1]
+    if total * (4 if precise else 1e10) > gross > 0:
+        return total
+    if not precise:
+        sketch = passes.sketch(SparseSign(64, 2, 0))
+        if 0 < largest_magnitude(sketch) < 1e-70:
+            raise ValueError("the exact columns are over 1e40 times as large as the others; change their units")
+        return norm(sketch) ** 2
+    if width <= _NARROW:
+        return float(problem.xp.sum(diagonal(passes.product(identity(width, problem.model), False).gram)))
+    return passes.fold(lambda rows, *_: norm(rows) ** 2, operator.add)

@@ -14,11 +14,14 @@ class Labels(NamedTuple):
     columns: tuple[Any, ...] = ()
     #: A pandas index, or None.
     index: Any = None
+    #: If the rows are a block of larger data, where it starts; None if that is not known.
+    first: int | None = 0
 
     def place(self, row: int, column: int) -> str:
         """Where an entry is, for after the word "in"."""
         label = None if self.index is None else self.index[row]
         known = "" if label is None or (isinstance(label, numbers.Integral) and label == row) else f", labelled {label}"
+        row, known = (row, " of one of its blocks") if self.first is None else (row + self.first, known)
         if not self.columns:
             return f"row {row} (column {column}, counting from 0){known}"
         return f"row {row} (counting from 0{known}), column {self.columns[column]!r}"
@@ -34,8 +37,12 @@ def is_frame(value: Any) -> bool:
     return _is(value, "pandas", "DataFrame", "Series") or _is(value, "polars", "DataFrame", "Series", "LazyFrame")
 
 
+def is_dask_frame(value: Any) -> bool:
+    return _is(value, "dask.dataframe", "DataFrame", "Series")
+
+
 def labels(value: Any) -> Labels:
-    if type(value) is np.ndarray or not (is_frame(value) or _is(value, "dask.dataframe", "DataFrame", "Series")):
+    if type(value) is np.ndarray or not (is_frame(value) or is_dask_frame(value)):
         return Labels()
     names = (
         tuple(value.columns) if hasattr(type(value), "columns") else () if value.name in (None, "") else (value.name,)

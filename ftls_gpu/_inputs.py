@@ -10,7 +10,7 @@ import numpy as np
 
 from . import _dataframes, _dlpack
 from ._backends.cuda import devices
-from ._backends.matrices import Matrix, is_cupy, is_sparse
+from ._backends.matrices import Matrix, is_cupy, is_dask, is_sparse, sample_of
 from ._linalg import Array, namespace
 
 
@@ -26,7 +26,7 @@ def admitted(named: Mapping[str, Any]) -> Iterator[Call]:
     """The setting in which every public function works: on its arguments' device, and deaf to underflow."""
     arrays = as_arrays(named)
     first = _placed(named)[0]
-    device = devices.working_on(home(arrays[first])[1]) if is_cupy(arrays[first]) else contextlib.nullcontext()
+    device = devices.working_on(home(arrays[first])[1]) if _on_gpu(arrays[first]) else contextlib.nullcontext()
     with device, np.errstate(under="ignore"):
         yield Call(arrays, _dlpack.lender(named[first]))
 
@@ -35,15 +35,19 @@ def as_arrays(named: Mapping[str, Any]) -> dict[str, Array]:
     """Numeric arrays or sparse matrices of one library, on one device. Arrays are not copied."""
     if all(type(value) is np.ndarray and value.dtype.kind in "biufc" for value in named.values()):
         return dict(named)
-    arrays = {name: _as_array(name, value) for name, value in named.items()}
+    arrays = {name: as_array(name, value) for name, value in named.items()}
+    if any(map(is_dask, arrays.values())):
+        from ._backends.dask import collections
+
+        arrays = collections.with_known_shapes(arrays)
     placed = _placed(named)
     first = placed[0]
     xp, device = home(arrays[first])
     for name, array in arrays.items():
         if name not in placed:
             arrays[name] = xp.asarray(array, device=device)
-        elif is_cupy(array) != is_cupy(arrays[first]):
-            on_gpu, on_host = (name, first) if is_cupy(array) else (first, name)
+        elif _on_gpu(array) != _on_gpu(arrays[first]):
+            on_gpu, on_host = (name, first) if _on_gpu(array) else (first, name)
             raise ValueError(
                 f"{on_gpu} is on a GPU device but {on_host} is on the host, and data is never moved unasked; "
                 "move one with cupy.asarray or cupy.asnumpy, cupyx.scipy.sparse.csr_matrix or .get(), "
@@ -62,6 +66,10 @@ def as_arrays(named: Mapping[str, Any]) -> dict[str, Array]:
     return arrays
 
 
+def _on_gpu(array: Matrix) -> bool:
+    return is_cupy(sample_of(array))
+
+
 def _placed(named: Mapping[str, Any]) -> list[str]:
     """Lists belong to no library, so they follow the arguments that do."""
     return [name for name, value in named.items() if not isinstance(value, list | tuple)] or list(named)
@@ -69,6 +77,7 @@ def _placed(named: Mapping[str, Any]) -> list[str]:
 
 def home(array: Matrix) -> tuple[Any, Any]:
     """The library and device in which results for this array belong."""
+    array = sample_of(array)
     values = array.data if is_sparse(array) and is_cupy(array) else array
     if is_sparse(values) or isinstance(values, np.ndarray):
         return np, "cpu"
@@ -124,9 +133,15 @@ def float_types(arrays: Mapping[str, Matrix], any_complex: bool = False) -> tupl
     return narrow if single else wide, wide
 
 
-def _as_array(name: str, value: Any) -> Array:
+def as_array(name: str, value: Any) -> Array:
     if is_sparse(value):
         return value
+    if is_dask(value):
+        return _checked_lazy(name, value)
+    if _dataframes.is_dask_frame(value):
+        from ._backends.dask import collections
+
+        return collections.from_frame(name, value)
     if _dataframes.is_frame(value):
         return _dataframes.to_array(name, value)
     if _dlpack.is_foreign(value):
@@ -148,6 +163,17 @@ def _as_array(name: str, value: Any) -> Array:
     if array.dtype.kind not in "biufc":
         what = "text" if array.dtype.kind in "SUT" else "entries"
         raise TypeError(f"{name} must hold numbers, but holds {what} of type {array.dtype}; convert it to floats")
+    return array
+
+
+def _checked_lazy(name: str, array: Array) -> Array:
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers, but holds entries of type {array.dtype}; convert it to floats")
+    sample = sample_of(array)
+    if not (isinstance(sample, np.ndarray) or is_sparse(sample) or is_cupy(sample)):
+        raise TypeError(
+            f"the blocks of {name} are of type {_type_name(sample)}; they must be NumPy's, SciPy's or CuPy's"
+        )
     return array
 
 

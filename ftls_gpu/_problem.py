@@ -7,8 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from . import _inputs
-from ._backends import passes_for
+from . import _backends, _inputs
 from ._backends.adjustment import Adjustment
 from ._backends.hashing import Operator, SparseSign
 from ._backends.matrices import is_cupy, stored_entries
@@ -58,7 +57,7 @@ class Problem:
         self.precision = DOUBLE if self.dtype == working_type else SINGLE
         #: An array of the library, device and type of all small matrices.
         self.model = self.xp.zeros(0, dtype=working_type, device=device)
-        self.passes = passes_for(list(self.matrices.values()), self.model)
+        self.passes = _backends.passes_for(list(self.matrices.values()), self.model)
         #: How far rounding may have moved the data before a solver sees it, beyond that of each entry.
         self.rounding = 0.0
         self._checked = False
@@ -66,7 +65,8 @@ class Problem:
 
     def adjusted(self, adjustment: Adjustment) -> "Problem":
         """A view with weights, shifts and scales, whose solution is not the caller's and so is never rounded."""
-        view = self._view(passes_for(list(self.matrices.values()), self.model, adjustment), self.k + adjustment.ones)
+        passes = _backends.adjusted(self.passes, list(self.matrices.values()), self.model, adjustment)
+        view = self._view(passes, self.k + adjustment.ones)
         view._checked = False
         return view
 

@@ -6,17 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from . import _dataframes
-from ._backends.matrices import is_sparse
+from . import _dataframes, _evaluation
 from ._errors import AccuracyWarning
-from ._inputs import Call, admitted, float_types
+from ._inputs import admitted
 from ._linalg import Array, adjoint, is_complex, namespace, squared_norms
-from ._models import york
 from ._models.fitting import Projection
 from ._models.uncertainty import Uncertainty
-from ._problem import Problem
 from ._summary import describe
 
 
@@ -93,38 +88,18 @@ class TLSResult:
         return self._from_factor("covariance", lambda factor: factor[:-1, :] @ adjoint(factor[:-1, :]), (n, n))
 
     def predict(self, A: Any) -> Array:
-        """``A @ x + intercept``, dense. A vector ``A`` is one column."""
-        A = _dataframes.in_order_of(self._details.predictors, A)
-        with admitted({"the fit": self.x, "its intercept": self.intercept, "A": A}) as call:
-            intercept = call.arrays.pop("its intercept")
-            x, problem = self._checked(call, A)
-            xp, matrix = problem.xp, problem.matrices["A"]
-            dtype = float_types({"A": matrix, "x": x})[0]
-            problem.require(problem.m * self._shape[1], "predict")
-            problem.check_finite()
-            if xp is not np and not is_sparse(matrix):  # The standard does not mix integers with floats.
-                matrix = xp.astype(matrix, dtype, copy=False)
-            return call.export(xp.astype(matrix @ xp.astype(x, dtype), dtype, copy=False) + xp.astype(intercept, dtype))
+        """``A @ x + intercept``, dense, and lazy if ``A`` is a Dask collection. A vector ``A`` is one column."""
+        return _evaluation.predict(self, _dataframes.in_order_of(self._details.predictors, A))
 
     def corrected(self, A: Any, B: Any) -> tuple[Array, Array]:
         """The nearest ``(Â, B̂)`` whose rows lie in the ``rank`` kept directions, so that ``Â @ x + intercept = B̂``.
 
-        They are dense, and shaped as ``A`` and ``B``, which need not be the rows that were fitted. With ``lam``, each
-        direction is then shrunk by the factor that the fit found for it. With an error for each entry, they must be
-        those rows.
+        They are dense, lazy if ``A`` or ``B`` is, and shaped as those. They need not be the rows that were fitted,
+        unless each entry had its own error. With ``lam``, each direction is shrunk by the factor that the fit found.
         """
         _dataframes.check_indexes({"A": A, "B": B})
         A, B = _dataframes.in_order_of(self._details.predictors, A), _dataframes.in_order_of(self._details.responses, B)
-        with admitted({"the fit": self.x, "A": A, "B": B}) as call:
-            x, problem = self._checked(call, A, B)
-            xp, n, projection = problem.xp, problem.n, self._details.projection
-            if isinstance(projection, york.Correction) and projection.std.shape[0] != problem.m:
-                raise ValueError(f"A has {problem.m} rows, but the fit has errors for {projection.std.shape[0]}")
-            problem.require(4 * problem.m * problem.k, "corrected")
-            dtype = float_types({**problem.matrices, "x": x})[0]
-            rows = xp.astype(projection.project(problem.joined() / problem.passes.scale), dtype, copy=False)
-            left, right = xp.reshape(rows[:, :n], problem.shapes["A"]), xp.reshape(rows[:, n:], problem.shapes["B"])
-            return call.export(left), call.export(right)
+        return _evaluation.corrected(self, A, B)
 
     def summary(self) -> str:
         """A table for people to read. A large ``x`` is cut short."""
@@ -157,16 +132,6 @@ class TLSResult:
             xp = namespace(x)
             dtype = x.dtype if is_complex(values) else xp.finfo(x.dtype).dtype
             return call.export(xp.reshape(xp.astype(values, dtype), shape))
-
-    def _checked(self, call: Call, *given: Any) -> tuple[Array, Problem]:
-        """``x`` as the back ends see it, and the new data."""
-        x = call.arrays.pop("the fit")
-        problem = Problem(call.arrays, is_complex(x), dict(zip("AB", map(_dataframes.labels, given), strict=False)))
-        for (name, matrix), expected in zip(problem.matrices.items(), self._shape, strict=False):
-            if matrix.shape[1] != expected:
-                hint = " (a vector is one column; a single row has shape (1, n))" * (len(problem.shapes[name]) == 1)
-                raise ValueError(f"{name} has {matrix.shape[1]} columns but the fit needs {expected}{hint}")
-        return x, problem
 
 
 def _lengths(rows: Array) -> Array:

@@ -10,7 +10,7 @@ from .._linalg import Array, is_complex, namespace, nonzero_or_one, triangular_f
 from . import blas
 from .adjustment import Adjustment
 from .generic import GenericPasses
-from .matrices import Matrix, is_cupy, stored_entries
+from .matrices import Matrix, is_cupy, is_dask, stored_entries
 from .passes import Passes
 
 # Below this a generic solve takes a tenth of a second or so, far less than importing Numba.
@@ -25,6 +25,10 @@ def passes_for(
 
     ``model`` is as in `GenericPasses`. If they are a block of larger data, ``whole`` is how many entries that has.
     """
+    if any(map(is_dask, matrices)):
+        from .dask.passes import DaskPasses
+
+        return DaskPasses(matrices, model)
     if is_cupy(model):
         from .cuda.adjusted import AdjustedPasses
         from .cuda.complex import ComplexPasses
@@ -43,6 +47,15 @@ def passes_for(
 
             return CpuPasses(matrices, model, adjustment)
     return GenericPasses(matrices, model, adjustment)
+
+
+def adjusted(passes: Passes, matrices: Sequence[Matrix], model: Array, adjustment: Adjustment) -> Passes:
+    """The passes over ``matrices`` with an adjustment, given those without."""
+    if any(map(is_dask, matrices)):
+        from .dask.passes import DaskPasses
+
+        return cast(DaskPasses, passes).adjusted(adjustment)  # which shares what has been read
+    return passes_for(matrices, model, adjustment)
 
 
 def calm_blas(passes: Passes) -> AbstractContextManager[None]:

@@ -1,4 +1,8 @@
-"""Holding BLAS to one thread for a while. The setting belongs to the whole process, so holders are counted."""
+"""Holding BLAS to one thread for a while.
+
+The setting belongs to the whole process, and threadpoolctl lets only the thread that changed it change it back. So one
+thread at a time holds it, and others that come meanwhile go along with that.
+"""
 
 import contextlib
 import os
@@ -8,8 +12,8 @@ from functools import cache
 from typing import Any
 
 _lock, _local = threading.Lock(), threading.local()
-#: How many hold the limit, what undoes it, and the thread counts from before it.
-_state: dict[str, Any] = {"holders": 0}
+#: While the limit is held, the thread counts from before it.
+_before: list[int] | None = None
 
 
 @cache
@@ -24,26 +28,26 @@ def thread_counts() -> list[int]:
     if getattr(_local, "alone", False):
         return [1]
     with _lock:
-        return _state["before"] if _state["holders"] else _counts()
+        return _counts() if _before is None else _before
 
 
 @contextlib.contextmanager
 def one_thread(alone: bool = False) -> Iterator[None]:
     """With ``alone``, the compiled loops that this thread calls take no others either."""
+    global _before
+    was_alone, limiter = getattr(_local, "alone", False), None
     with _lock:
-        if not _state["holders"]:
-            _state.update(before=_counts(), limiter=_libraries().limit(limits=1))
-        _state["holders"] += 1
-    was_alone = getattr(_local, "alone", False)
+        if _before is None:
+            _before, limiter = _counts(), _libraries().limit(limits=1)
     _local.alone = alone or was_alone
     try:
         yield
     finally:
         _local.alone = was_alone
-        with _lock:
-            _state["holders"] -= 1
-            if not _state["holders"]:
-                _state["limiter"].restore_original_limits()
+        if limiter:
+            with _lock:
+                limiter.restore_original_limits()
+                _before = None
 
 
 def _counts() -> list[int]:
@@ -51,12 +55,11 @@ def _counts() -> list[int]:
 
 
 def _after_fork() -> None:
-    """The threads that held the lock or the limit are not in the child."""
-    global _lock
-    _lock = threading.Lock()
-    if _state["holders"]:
-        _state["holders"] = 0
-        _state["limiter"].restore_original_limits()
+    """The thread that held the lock or the limit is not in the child."""
+    global _lock, _before
+    for library, count in zip(_libraries().lib_controllers, _before, strict=True) if _before else ():
+        library.set_num_threads(count)
+    _lock, _before = threading.Lock(), None
 
 
 if hasattr(os, "register_at_fork"):

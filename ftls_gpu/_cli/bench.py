@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from .._backends.matrices import dense
-from .._bench import meters, peers, plot, problems, runner, tables
+from .._bench import checks, meters, peers, plot, problems, runner, tables
 from .._bench.arena import Settings
 from .._bench.problems import Case, Given, Recipe
-from . import dataset, progress
+from . import dataset, progress, streaming
 from .arguments import real, whole
 from .placement import Placement
 
@@ -44,14 +44,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     run.add_argument("--peers", type=_peers, default=tuple(peers.KEYS), help=f"some of {','.join(peers.KEYS)}")
     run.add_argument("--methods", action="store_true", help="also time each named method of tls and ftls")
+    run.add_argument(
+        "--check", action="append", choices=checks.ALL, help="instead, measure the library against itself; may repeat"
+    )
     run.add_argument("--output", default="ftls-bench", metavar="NAME", help="write NAME.json and NAME.png")
 
 
 def run(options: argparse.Namespace) -> int:
+    if options.check:
+        return _run_checks(options)
     on_gpu = Placement.chosen(options.device).on_gpu
     settings = Settings(on_gpu, options.eps, options.rounds, options.time_limit, options.peers, options.methods)
-    stem = options.output.removesuffix(".json").removesuffix(".png")
-    json_path, plot_path = Path(f"{stem}.json"), Path(f"{stem}.png")
+    json_path, plot_path = _output(options, ".json"), _output(options, ".png")
     cases, timed = _cases(options), not (on_gpu and meters.is_emulated())
     json_path.touch()  # A folder that is missing or locked shows now, and not after the run.
     report = meters.environment(on_gpu)
@@ -73,6 +77,35 @@ def run(options: argparse.Namespace) -> int:
             warnings.warn("there is no plot without matplotlib; in a clone, pip install '.[bench]'", stacklevel=1)
     print("\nWrote", " and ".join(map(str, written)))
     return int(not all(succeeded))
+
+
+def _run_checks(options: argparse.Namespace) -> int:
+    if "dask" in options.check and not importlib.util.find_spec("distributed"):
+        raise ValueError(f"--check dask needs {streaming.INSTALL_HINT}")
+    if (
+        options.device == "cuda"
+        or options.file
+        or options.full
+        or any(getattr(options, name) for name in _SHAPE_FLAGS + _STYLE_FLAGS)
+    ):
+        raise ValueError("--check runs on the CPU with problems of its own, and takes only --rows and --rounds")
+    if (rows := options.rows or checks.ROWS) < 1000:
+        raise ValueError("--check needs --rows of at least 1000")
+    report, path = meters.environment(on_gpu=False), _output(options, ".json")
+    path.touch()
+    print(tables.machine(report), end="\n\n", flush=True)
+    figures = []
+    for name in options.check:
+        for figure in checks.ALL[name](rows, options.rounds):
+            print(f"{figure.value:8.3g} {figure.unit:<3} {figure.name}", flush=True)
+            figures.append(figure._asdict())
+    path.write_text(json.dumps(report | {"checks": figures}, indent=1) + "\n")
+    print("\nWrote", path)
+    return 0
+
+
+def _output(options: argparse.Namespace, suffix: str) -> Path:
+    return Path(options.output.removesuffix(".json").removesuffix(".png") + suffix)
 
 
 def _peers(text: str) -> tuple[str, ...]:

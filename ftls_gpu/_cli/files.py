@@ -13,6 +13,7 @@ from .._backends.matrices import Matrix
 from .._inputs import as_arrays, as_matrix
 from . import parquet
 from .delimited import read_delimited
+from .npy import read_npy
 from .spreadsheet import read_workbook
 from .table import ReadOptions, Table, reading
 
@@ -33,8 +34,10 @@ def read(path: str, options: ReadOptions, open_files: contextlib.ExitStack) -> l
 
     head = _head(file)
     if head.startswith(b"\x93NUMPY"):
+        if on_disk:
+            return [read_npy(path, file, size)]
         with reading(path, ".npy"):
-            arrays = {path: np.load(path, mmap_mode="r") if on_disk else np.load(io.BytesIO(file.read()))}
+            arrays = {path: np.load(io.BytesIO(file.read()))}
     elif head.startswith(b"PAR1"):
         return [parquet.read_parquet(path, [os.path.abspath(path) if on_disk else io.BytesIO(file.read())], options)]
     elif head.startswith(b"\xd0\xcf\x11\xe0"):
@@ -110,4 +113,4 @@ def _from_matrix_market(file: BinaryIO) -> Matrix:
 
 def _as_table(source: str, array: Any) -> Table:
     matrix = as_matrix(source, as_arrays({source: array})[source])
-    return Table(source, matrix.shape[1], (), matrix=matrix)
+    return Table(source, matrix.shape[1], (), matrix=lambda: matrix)

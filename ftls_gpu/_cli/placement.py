@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .._backends.cuda import devices
-from .._backends.matrices import Matrix, is_cupy, is_sparse, stored_entries
+from .._backends.matrices import Matrix, is_cupy, is_dask, is_sparse, stored_entries
 from .._errors import NotEnoughMemoryError
 from .._linalg import Array
 
@@ -35,6 +35,8 @@ class Placement:
     def place(self, matrices: Sequence[Matrix]) -> list[Matrix]:
         if not self.on_gpu:
             return list(matrices)
+        if any(map(is_dask, matrices)):
+            return [_uploaded(matrix) for matrix in matrices] if self.insists else list(matrices)
         size, free = sum(map(_bytes, matrices)), devices.free_bytes()
         if not self.insists and 2 * size > free:
             return list(matrices)
@@ -52,6 +54,16 @@ def where(matrix: Matrix) -> str:
 
 def to_host(array: Array) -> Array:
     return array.get() if is_cupy(array) else array
+
+
+def _uploaded(matrix: Matrix) -> Matrix:
+    """A Dask array goes to the GPU a block at a time, in every pass."""
+    if not is_dask(matrix):
+        return devices.upload(matrix)
+    from .._backends.dask import collections
+
+    blocks = [collections.call(devices.upload, block) for block in collections.own_blocks(matrix)]
+    return collections.array_of(blocks, matrix.chunks[0], matrix.shape[1:], devices.upload(matrix._meta))
 
 
 def _bytes(matrix: Matrix) -> int:

@@ -1,17 +1,18 @@
 """Fit A X = B to the columns of a file."""
 
 import argparse
+import contextlib
 import json
 
 import numpy as np
 
 from .. import TLSResult, ftls, tls
-from .._backends.matrices import dense, is_cupy
+from .._backends.matrices import dense, is_cupy, is_dask
 from .._driver import NONGENERIC_CHOICES
 from .._linalg import Array
 from .._solvers import exact, sketched
 from .._summary import describe
-from . import dataset, model_flags, plot
+from . import dataset, model_flags, plot, scheduling, streaming
 from .arguments import whole
 from .placement import Placement, to_host, where
 
@@ -21,6 +22,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one object instead of the summary")
     parser.add_argument("--plot", metavar="IMAGE", nargs="?", const="fit.png", help="draw the fit (default: fit.png)")
     model_flags.add_arguments(parser)
+
+    large = parser.add_argument_group("large files", "these are streamed by Dask, if it is installed")
+    large.add_argument("--stream", action="store_true", help="stream the file, however small")
+    large.add_argument("--scheduler", metavar="ADDRESS", help="solve on this Dask cluster, whose workers see the file")
 
     solver = parser.add_argument_group("solver")
     solver.add_argument("--eps", type=float, help="sketch, for a cost within a factor 1 + EPS of the optimum")
@@ -44,11 +49,17 @@ def run(options: argparse.Namespace) -> int:
     if options.plot:
         plot.check(options.plot)
     placement = Placement.chosen(options.device)
-    data = dataset.read(options, with_model=True)
-    fit = _fitted(data, placement, options)
-    print(_as_json(fit) if options.json else describe(fit, data.predictors, data.responses, where(fit.x)))
-    if options.plot:
-        plot.save(options.plot, data, fit)
+    with contextlib.ExitStack() as cleanup:
+        loader = streaming.Loader(cleanup, options.stream, on_cluster=bool(options.scheduler))
+        if options.scheduler:
+            cleanup.enter_context(scheduling.on_cluster(options.scheduler))
+        data = dataset.read(options, loader, with_model=True)
+        if not options.scheduler and (is_dask(data.A) or is_dask(data.B)):
+            cleanup.enter_context(scheduling.locally())
+        fit = _fitted(data, placement, options)
+        print(_as_json(fit) if options.json else describe(fit, data.predictors, data.responses, where(fit.x)))
+        if options.plot:
+            plot.save(options.plot, data, fit)
     return 0
 
 

@@ -57,7 +57,7 @@ class Table:
     width: int
     #: Empty if the file has no header.
     names: Sequence[str]
-    matrix: Matrix = None
+    matrix: Callable[[], Matrix] | None = None
     #: Reads the file, once: these columns of a few rows at a time.
     chunks: Callable[[list[int]], Iterator[Array]] | None = None
     #: The same in any order, if the format allows it.
@@ -67,8 +67,10 @@ class Table:
 
     def load(self, groups: list[list[int]]) -> list[Matrix]:
         """A matrix in memory for each list of columns."""
-        if self.chunks is None:
-            return [columns_of(self.matrix, columns) for columns in groups]
+        if self.matrix:
+            matrix = self.matrix()
+            return [columns_of(matrix, columns) for columns in groups]
+        assert self.chunks
         columns = list(chain(*groups))
         return side_by_side(np.concatenate(list(self.chunks(columns)) or [np.empty((0, len(columns)))]), groups)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import _dataframes, _inputs
-from .._backends.matrices import Matrix, dense
+from .._backends.matrices import Matrix, computed, dense, is_dask
 from .._linalg import Array, count, is_complex, namespace, to_numpy
 from .._problem import Problem
 
@@ -107,8 +107,10 @@ def _std(problem: Problem, value: Any) -> tuple[Array, Matrix]:
         f"noise_std must be finite numbers of at least 0, of shape ({k},) for the columns of A and then B, "
         f"or in tls with one response of shape ({m}, {k}) for each entry"
     )
-    array = _inputs.as_arrays({"noise_std": value})["noise_std"]
-    if array.ndim == 2:
+    array = _inputs.as_array("noise_std", value)
+    if array.ndim != 2:
+        array = computed(array)
+    else:
         array = _beside_the_data(problem, "noise_std", _dataframes.in_order_of(_names(problem), value))
     if tuple(array.shape) == (m, k):
         return np.ones(k), _nonnegative("noise_std", array, accepted, _dataframes.labels(value))[0]
@@ -168,7 +170,8 @@ def _order(problem: Problem, name: str, labels: Any) -> list[int]:
 
 
 def _beside_the_data(problem: Problem, name: str, value: Any) -> Array:
-    return _inputs.as_arrays({"A": problem.matrices["A"], name: value})[name]
+    array = _inputs.as_arrays({"A": problem.matrices["A"], name: value})[name]
+    return array if any(map(is_dask, problem.matrices.values())) else computed(array)
 
 
 def _nonnegative(name: str, array: Array, accepted: str, labels: _dataframes.Labels) -> tuple[Matrix, int]:

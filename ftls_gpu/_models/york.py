@@ -14,7 +14,7 @@ import numpy as np
 
 from .._backends.adjustment import Adjustment
 from .._backends.blocks import added
-from .._backends.matrices import Matrix
+from .._backends.matrices import Matrix, computed, is_dask
 from .._linalg import Array, count, like, namespace, nonzero_or_one, to_numpy
 from .._precision import ROUNDOFF
 from .._problem import Problem
@@ -96,8 +96,9 @@ def typical_errors(problem: Problem, model: ErrorModel) -> Array:
         logs = xp.sum(xp.log(nonzero_or_one(std)) * present, axis=0)
         return logs, xp.sum(present, axis=0), first + int(xp.nonzero(stuck)[0][0]) + 1 if count(stuck) else None
 
-    errors = Problem({"noise_std": model.entry_std})
-    logs, counts, stuck = errors.passes.fold(survey, lambda a, b: (*added(a[:2], b[:2]), a[2] or b[2]), model.weights)
+    errors, weights = Problem({"noise_std": model.entry_std}), model.weights
+    weights = weights if is_dask(model.entry_std) else computed(weights)
+    logs, counts, stuck = errors.passes.fold(survey, lambda a, b: (*added(a[:2], b[:2]), a[2] or b[2]), weights)
     if stuck:
         raise ValueError(
             f"noise_std leaves no entry of row {stuck - 1} with an error, so that row cannot be corrected; "

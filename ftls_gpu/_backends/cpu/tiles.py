@@ -216,8 +216,7 @@ def _fill_adjusted(how: Adjusted, rows: Rows, start: int, loaded: int, tile: Arr
 def _add_plain(how: None, rows: Rows, row: int, tile: SparseTile, used: int) -> int:
     no_shift = tile.values[:0]
     used = _append(rows.a, row, rows.scale, no_shift, tile, 0, used)
-    used = _append(rows.b, row, rows.scale, no_shift, tile, rows.a.columns, used)
-    return used
+    return int(_append(rows.b, row, rows.scale, no_shift, tile, rows.a.columns, used))
 
 
 def _add_adjusted(how: Adjusted, rows: Rows, row: int, tile: SparseTile, used: int) -> int:
@@ -228,7 +227,7 @@ def _add_adjusted(how: Adjusted, rows: Rows, row: int, tile: SparseTile, used: i
         tile.values[p] *= how.scales[tile.indices[p]]
     if how.ones:
         tile.values[used], tile.indices[used] = factor, how.scales.size
-    return used + how.ones
+    return int(used + how.ones)
 
 
 _fill = by_type(_fill_adjusted, Adjusted, _fill_plain)

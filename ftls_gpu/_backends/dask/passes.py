@@ -1,0 +1,143 @@
+"""The passes as Dask graphs."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from ..._linalg import Array, adjoint, is_complex, namespace, norm, triangular_factor
+from .. import blas
+from ..adjustment import Adjustment
+from ..blocks import Block, BlockPasses, Merge
+from ..cpu.estimates import host_estimates
+from ..cuda import devices
+from ..host_memory import free_host_memory
+from ..matrices import Matrix, has_sparse_blocks, is_cupy, is_dask, stored_entries
+from ..passes import Estimates, Product
+from . import collections, tasks
+
+_Result = TypeVar("_Result")
+
+_FAN_IN = 8
+# What a pass takes before it reads anything, and for each block; and a byte from disk or the network.
+_GRAPH_SECONDS, _BLOCK_SECONDS, _BYTE_SECONDS = 0.02, 1e-3, 5e-9
+# How full sparse blocks are is not known until they are read.
+_ASSUMED_DENSITY = 0.05
+
+
+class DaskPasses(BlockPasses):
+    """See `Passes`. Once the R factor is known it stands for the data, so the passes that allow it read nothing."""
+
+    def __init__(self, matrices: Sequence[Matrix], model: Array) -> None:
+        super().__init__(collections.row_edges(matrices), model)
+        self._matrices, self._resident = matrices, all(map(collections.is_resident, matrices))
+        self._blocks = [collections.blocks_at(matrix, self.edges) for matrix in matrices]
+        self._adjustment: Adjustment | None = None
+        self._weights: list[Any] = [None] * (len(self.edges) - 1)
+        #: R at each scale; and, shared among adjusted views, what theirs follow from, by weights and scale.
+        self._factors: dict[float, Array] = {}
+        self._centred: dict[tuple[int, float], tasks.Centred] = {}
+
+    def adjusted(self, adjustment: Adjustment) -> "DaskPasses":
+        view = copy.copy(self)
+        view._adjustment, view._factors, view.scale = adjustment, {}, 1.0
+        if adjustment.weights is not None:
+            view._weights = collections.blocks_at(adjustment.weights, self.edges)
+        return view
+
+    def r_factor(self) -> Array:
+        if self.scale not in self._factors:
+            self._factors[self.scale] = (
+                self._adjusted_factor(self._adjustment) if self._adjustment else super().r_factor()
+            )
+        return self._factors[self.scale]
+
+    def gram(self) -> Array:
+        return super().gram() if (r := self._stand_in()) is None else adjoint(r) @ r
+
+    def product(self, basis: Array, with_normal: bool = True) -> Product:
+        if (r := self._stand_in()) is None:
+            return super().product(basis, with_normal)
+        image = r @ basis
+        return Product(adjoint(r) @ image, adjoint(image) @ image, norm(r) ** 2)
+
+    def residual(self, basis: Array) -> float:
+        r = self._stand_in()
+        return super().residual(basis) if r is None else norm(r - (r @ basis) @ adjoint(basis)) ** 2
+
+    def estimates(self) -> Estimates:
+        estimates = self._first_estimates()
+        return estimates._replace(r_factor=0.0) if self._has_factor else estimates
+
+    def free_memory(self) -> float:
+        return devices.free_bytes() if is_cupy(self.model) else free_host_memory()
+
+    def _first_estimates(self) -> Estimates:
+        m, k = self.edges[-1], sum(matrix.shape[1] for matrix in self._matrices)
+        sizes = [
+            stored_entries(matrix) * (_ASSUMED_DENSITY if is_dask(matrix) and has_sparse_blocks(matrix) else 1)
+            for matrix in self._matrices
+        ]
+        inner = host_estimates(m, k, sum(sizes) * (4 if is_complex(self.model) else 1), sum(sizes) < 0.15 * m * k)
+        fetch = _GRAPH_SECONDS + _BLOCK_SECONDS * len(self.edges)
+        if not self._resident:
+            fetch += _BYTE_SECONDS * sum(
+                size * matrix.dtype.itemsize for size, matrix in zip(sizes, self._matrices, strict=True)
+            )
+        in_memory = self._resident and not any(map(has_sparse_blocks, self._matrices))
+        return inner._replace(
+            read=fetch + inner.read,
+            # A Gram matrix may need a second read, to correct it.
+            gram=2 * fetch + inner.gram,
+            r_factor=fetch + inner.r_factor,
+            rough_gram=fetch + inner.rough_gram if in_memory else math.inf,
+            sampling=0.0 if in_memory and fetch < inner.gram / 8 else math.inf,
+        )
+
+    @property
+    def _key(self) -> tuple[int, float]:
+        return id(self._adjustment and self._adjustment.weights), self.scale
+
+    @property
+    def _has_factor(self) -> bool:
+        return self.scale in self._factors or (self._adjustment is not None and self._key in self._centred)
+
+    def _stand_in(self) -> Array | None:
+        """R, if it is known. A model takes several passes to set up, so for one R is found first if it is cheap."""
+        if not self._has_factor:
+            estimates = self._first_estimates()
+            if not self._adjustment or estimates.r_factor > estimates.gram + estimates.read:
+                return None
+        return self.r_factor()
+
+    def _adjusted_factor(self, adjustment: Adjustment) -> Array:
+        if self._key not in self._centred:
+            self._centred[self._key] = self._computed(tasks.CentredJob(*self._setting))
+        xp, rows = namespace(self.model), self._centred[self._key].about(adjustment.shift)
+        scaled = rows[:, :-1] * adjustment.scales
+        return triangular_factor(xp.concat([scaled, rows[:, -1:]], axis=1) if adjustment.ones else scaled)
+
+    def _reduce(
+        self, task: Callable[[Block], _Result], merge: Merge, only: Sequence[int] | None = None, extra: Matrix = None
+    ) -> _Result:
+        result: _Result = self._computed(tasks.PassJob(task, merge, *self._setting), only, extra)
+        return result
+
+    @property
+    def _setting(self) -> tuple[Array, Adjustment | None, float, int]:
+        adjustment = self._adjustment and self._adjustment._replace(weights=None)
+        return self.model, adjustment, self.scale, sum(map(stored_entries, self._matrices))
+
+    def _computed(self, job: tasks.Job, only: Sequence[int] | None = None, extra: Matrix = None) -> Any:
+        edges, shared, count = self.edges, collections.constant(job), len(self.edges) - 1
+        extras = [None] * count if extra is None else collections.blocks_at(extra, edges)
+        level = []
+        for i in range(count) if only is None else only:
+            rows = edges[i], edges[i + 1] - edges[i], self._weights[i], extras[i]
+            level.append(collections.call(tasks.on_block, shared, *rows, *(blocks[i] for blocks in self._blocks)))
+        while len(level) > 1:
+            level = [
+                collections.call(tasks.merged, shared, *level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)
+            ]
+        with blas.one_thread():  # for as long as the whole pass, if it runs in this process
+            return level[0].compute()

@@ -1,0 +1,55 @@
+"""Lazy results with a row for each row of the data."""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+
+from ..._linalg import Array, namespace
+from ..matrices import Matrix, is_dask
+from . import collections, tasks
+
+#: From the index of a block's first row, if that is known, and the block of each input, to a block of each output.
+RowFunction = Callable[..., Sequence[Array]]
+
+
+def mapped(
+    function: RowFunction, inputs: Sequence[Matrix], shapes: Sequence[tuple[int, ...]], model: Array
+) -> list[Array]:
+    """``shapes`` are those of one row of each output, and ``model`` is of their kind and type.
+
+    Nothing is read, unless blocks of unknown length have to be lined up with others.
+    """
+    lazy = [matrix for matrix in inputs if is_dask(matrix)]
+    alike = len(lazy) == len(inputs) and len({matrix.numblocks[0] for matrix in lazy}) == 1
+    if alike and all(math.isnan(matrix.shape[0]) for matrix in lazy):
+        blocks = [collections.own_blocks(matrix) for matrix in inputs]
+        firsts: Sequence[int | None] = [None] * len(blocks[0])
+        rows: Sequence[float] = [math.nan] * len(firsts)
+    else:
+        inputs = list(collections.with_known_shapes(dict(enumerate(inputs))).values())  # type: ignore[arg-type]
+        if len(lengths := {matrix.shape[0] for matrix in inputs}) > 1 or lengths == {0}:
+            raise ValueError(f"the data must have the same rows throughout, and some; it has {sorted(lengths)}")
+        edges = collections.row_edges(inputs)
+        blocks = [collections.blocks_at(matrix, edges) for matrix in inputs]
+        firsts, rows = edges[:-1], [stop - start for start, stop in pairwise(edges)]
+    job = collections.constant(_RowJob(function, shapes, model))
+    results = [collections.call(_RowJob.run, job, *arguments) for arguments in zip(firsts, *blocks, strict=True)]
+    return [
+        collections.array_of(collections.items(results, place), rows, shape, _nothing(shape, model))
+        for place, shape in enumerate(shapes)
+    ]
+
+
+class _RowJob:
+    def __init__(self, function: RowFunction, shapes: Sequence[tuple[int, ...]], model: Array) -> None:
+        self.function, self.shapes, self.model = function, shapes, model
+
+    def run(self, first: int | None, *blocks: Matrix) -> Sequence[Array]:
+        with tasks.on_worker(self.model):
+            if not any(block.shape[0] for block in blocks):
+                return [_nothing(shape, self.model) for shape in self.shapes]
+            return self.function(first, *blocks)
+
+
+def _nothing(shape: tuple[int, ...], model: Array) -> Array:
+    return namespace(model).zeros((0, *shape), dtype=model.dtype)

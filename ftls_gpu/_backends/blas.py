@@ -38,7 +38,8 @@ def one_thread(alone: bool = False) -> Iterator[None]:
     was_alone, limiter = getattr(_local, "alone", False), None
     with _lock:
         if _before is None:
-            _before, limiter = _counts(), _libraries().limit(limits=1)
+            _before, limiter = _counts(), contextlib.ExitStack()
+            limiter.enter_context(_libraries().limit(limits=1))
     _local.alone = alone or was_alone
     try:
         yield
@@ -46,7 +47,7 @@ def one_thread(alone: bool = False) -> Iterator[None]:
         _local.alone = was_alone
         if limiter:
             with _lock:
-                limiter.restore_original_limits()
+                limiter.close()
                 _before = None
 
 

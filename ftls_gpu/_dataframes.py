@@ -111,6 +111,6 @@ def _from_polars(name: str, table: Any) -> Array:
 def _not_numbers(name: str, column: Any, entry: Any, row: int) -> TypeError:
     what = "the text" if isinstance(entry, str | bytes) else "the value"
     return TypeError(
-        f"{name} must hold numbers, but column {column!r} has {what} {entry!r} in row {row}; "
+        f"{name} must hold numbers, but has {what} {entry!r} in row {row}, column {column!r}; "
         "convert that column to numbers, or leave it out"
     )

@@ -150,7 +150,7 @@ def as_array(name: str, value: Any) -> Array:
         _check_unmasked(name, value)
     elif isinstance(value, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in value):
         _check_unmasked(name, np.ma.asarray(value))
-    elif array_api_compat.is_array_api_obj(value) and not isinstance(value, np.ndarray | np.generic):
+    elif not isinstance(value, np.ndarray | np.generic | list | tuple) and array_api_compat.is_array_api_obj(value):
         if array_api_compat.is_lazy_array(value) and not hasattr(value, "__dlpack__"):
             raise TypeError(f"{name} is a {_type_name(value)}, which is not supported; pass numpy.asarray({name})")
         return value

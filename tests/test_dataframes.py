@@ -41,7 +41,7 @@ def test_a_missing_value_is_named(frame, values):
 @pytest.mark.parametrize("entry", ["high", datetime.date(2020, 1, 1)])
 def test_a_column_of_other_things_is_named(frame, entry):
     table = frame(COLUMNS | {"$x$": [entry] * 40})
-    with pytest.raises(TypeError, match=r"column '\$x\$' .* row 0"):
+    with pytest.raises(TypeError, match=r"row 0, column '\$x\$'"):
         ft.tls(table[NAMES], table["load"])
 
 

@@ -1,6 +1,8 @@
 """Rows of cells to numbers, one cell at a time. This is the slow way, which can say exactly what is wrong."""
 
 import math
+import re
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +11,9 @@ from .._linalg import Array
 from . import spelling
 from .layout import Row, uneven
 from .table import ReadOptions, Table
+
+#: The label of a row that sums up the others.
+TOTAL = re.compile(r"(?:grand |sub)?(?:totals?|sum|mean|average|summe|gesamt):?", re.IGNORECASE)
 
 
 class Converter:
@@ -35,6 +40,10 @@ class Converter:
 
     def numbers(self, rows: Sequence[Row]) -> Array:
         self.learn(rows)
+        for row in rows[-2:]:
+            if TOTAL.fullmatch(row.cells[0].strip()) and 0 not in self.columns:
+                where = f"{self.table.source}, line {row.line}"
+                warnings.warn(f"{where} is labelled {row.cells[0]!r}, but counts as data; remove it", stacklevel=1)
         kept = [values for row in rows if (values := self._values(row)) is not None]
         self.table.dropped += len(rows) - len(kept)
         return np.array(kept, np.float64).reshape(-1, len(self.columns))

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._linalg import Array
 from . import layout, progress
-from .cells import Converter
+from .cells import TOTAL, Converter
 from .table import ReadOptions, Table
 
 _SAMPLE_LINES = 400
@@ -114,6 +114,8 @@ def _by_arrow(lines: list[str], delimiter: str, converter: Converter) -> Array |
     """None unless every line is a full row of finite numbers."""
     joined = "\n".join(map(" ".join, map(str.split, lines))) if delimiter == " " else "".join(lines)
     if len(joined) < _ARROW_CHARACTERS or any(mark in joined for mark in ("#", "//", "% ")):
+        return None
+    if any(TOTAL.match(line.lstrip('" ')) for line in lines[-2:]):
         return None
     if converter.decimal is None and ("." in joined or (delimiter != "," and "," in joined)):
         return None

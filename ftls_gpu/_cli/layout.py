@@ -96,7 +96,10 @@ def find(source: str, rows: Sequence[Row], header: bool | None, spaced: bool) ->
     worded = [
         i for i in above if not any(kinds[i]) and not {cell.strip().lower() for cell in rows[i].cells} <= _MISSING
     ]
-    if header is None and (headers := [place for place in worded if len(kinds[place]) == width]):
+    headers = [place for place in worded if len(kinds[place]) == width]
+    # The last columns may be named, but mostly empty.
+    headers = headers or [place for place in worded[-1:] if len(kinds[place]) > width and not spaced]
+    if header is None and headers:
         # A title may happen to have a word for each column, but seldom a cell for each.
         place = headers[-1] if spaced or width == 1 else headers[0]
         return _layout(rows, place, True)

@@ -97,6 +97,8 @@ class Table:
 
     def _find_one(self, flag: str, word: str) -> int:
         named = [column for column, name in enumerate(self.names) if name == word]
+        if not named and not word.isdecimal():
+            named = [column for column, name in enumerate(self.names) if name.casefold() == word.casefold()]
         if len(named) > 1:
             raise ValueError(f"{flag}: {self.source} has {len(named)} columns named {word!r}; give a number instead")
         if named:

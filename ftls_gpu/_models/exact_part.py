@@ -37,8 +37,9 @@ def orthonormalized(problem: Problem, directions: Array, offsets: Array) -> Exac
     xp = problem.xp
     normal, gram, total = problem.product(directions)
     energy, offsets = float(xp.sum(diagonal(gram))), offsets * problem.passes.scale
-    if float(xp.min(diagonal(gram))) < 1e-250:  # Zeros, or squares that have underflowed.
-        boosts = like(np.where(to_numpy(diagonal(gram)) < 1e-250, _BOOST, 1.0), offsets)
+    if (lost := (to_numpy(diagonal(gram)) < 1e-250) & (to_numpy(offsets) < 1e-125)).any():
+        # These are zeros, or their squares have underflowed.
+        boosts = like(np.where(lost, _BOOST, 1.0), offsets)
         directions, offsets = directions * boosts, offsets * boosts
         normal, gram, _ = problem.product(directions)
     units = nonzero_or_one(xp.sqrt(diagonal(gram) + offsets**2))

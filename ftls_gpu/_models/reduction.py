@@ -145,7 +145,7 @@ def _responses_last(mixing: Mixing, n: int, k: int) -> Mixing:
     responses = keep[n:k, :] - exact[n:k, :] @ gamma
     lengths = xp.sqrt(squared_norms(responses, axis=1))[:, None]
     _, values, axes = xp.linalg.svd(responses / nonzero_or_one(lengths))
-    if float(values[-1]) < 1e-12:
+    if float(values[-1]) < 1e-9:
         raise ValueError("no X fits: a response with no error is unrelated to the columns that have one")
     turn = adjoint(xp.concat([axes[d:, :], axes[:d, :]]) if d < axes.shape[0] else axes)
     return Mixing(keep @ turn, exact, gamma @ turn)

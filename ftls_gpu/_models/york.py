@@ -118,13 +118,20 @@ def solve(problem: Problem, model: ErrorModel, x: Array, intercept: Array, units
 
     def tangents(z: Array) -> Array:
         """The cost does not change along z, so its largest entry is held."""
-        return np.delete(free, np.argmax(np.abs(z[:-1]) * units), axis=1)
+        return free[:, free[np.argmax(np.abs(z[:-1]) * units)] == 0]
 
     basis, converged, failures = tangents(z), False, 0
     if not math.isfinite((sums := data.sums(z, basis)).cost):
         # A row whose only errors meet a zero in the start.
         z = z + np.append(1e-3 * np.max(np.abs(z[:-1]) * units) / np.where(units > 0, units, np.inf), 0)
         sums = data.sums(z, basis)
+    if model.intercept:
+        # Centring leaves only rounding of an exact column that is constant, so its coefficient is held too.
+        lengths = basis @ np.sqrt(np.diagonal(sums.normal))
+        floor = max(1e-13, 2 * problem.precision.roundoff) * lengths[-1] * np.abs(shift)
+        if (constant := np.append((lengths[:-1] <= floor) & (units == 0), False)).any():
+            free = free[:, ~constant]
+            sums = data.sums(z, basis := tangents(z))
     for _ in range(_MAX_PASSES):
         whitening = _whitening(sums.normal)
         curvatures, axes = np.linalg.eigh(whitening.T @ sums.hessian @ whitening)

@@ -52,7 +52,8 @@ print("numba" in sys.modules)
 
 
 def test_compiled_loops_are_cached(tmp_path):
-    code = LARGE + "ft.tls(A, b); from ftls_gpu._backends.cpu.loops import gram; print(len(gram.stats.cache_hits))"
+    code = LARGE + "ft.countsketch(A, 9); from ftls_gpu._backends.cpu import loops; "
+    code += "print(len(loops.direct_sketch.stats.cache_hits))"
     assert [python(code, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)] == ["0", "1"]
 
 

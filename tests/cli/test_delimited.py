@@ -103,6 +103,7 @@ def test_a_header_of_column_numbers_is_pointed_out(ftls):
         (CLEAN.replace(",", ";").replace(".", ",") + "1.250;2;3\n", "line 6, u: '1.250' does not go with"),
         (CLEAN.replace(".", ","), "line 1 has 3"),
         ("y\n1,5\n2,25\n", "one number or two"),
+        ("u,v,y,note\n" + BODY, "line 2, note: the cell is empty"),
         ("NA,NA,NA\n" + BODY, "line 1, column 1: 'NA'"),
         (CLEAN.replace(",", " ") + "1 2\n", "line 6 has 2 values"),
         (CLEAN + "1,2020-01-02,3\n", "line 6, v: '2020-01-02'"),
@@ -124,6 +125,11 @@ def test_digits_in_groups(ftls, thousand):
 def test_names_in_a_code_page(ftls):
     assert "é°" in ftls("solve", saved(("é°,v,y\n" + BODY).encode("cp1252")))[1]
     assert "масса" in ftls("solve", saved(("масса,v,y\n" + BODY).encode("cp1251")), "--encoding", "cp1251")[1]
+
+
+def test_a_row_of_totals_is_pointed_out(ftls):
+    status, _, err = ftls("solve", saved("site,X,y\na,1,2\nb,2,5\nTotal,3,7\n"), "--predictors", "x")
+    assert (status, "line 4 is labelled 'Total'" in err) == (0, True)
 
 
 def test_rows_are_dropped_only_on_request_and_counted(ftls):

@@ -218,11 +218,11 @@ def test_rank_and_lam_act_on_the_centred_columns():
 
 
 @pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array])
-@pytest.mark.parametrize("extra", ["constant", "copy"])
+@pytest.mark.parametrize("extra", [0.5, 0.7, "copy"])
 def test_a_column_that_adds_nothing(host, store, extra):
     A, b = measured()
     plain = ft.tls(A, b, fit_intercept=True, exact_columns=[0])
-    wider = store(np.column_stack([A, np.full(M, 0.7) if extra == "constant" else 3 * A[:, 0]]))
+    wider = store(np.column_stack([A, 3 * A[:, 0] if extra == "copy" else np.full(M, extra)]))
     exact = ft.tls(wider, b, fit_intercept=True, exact_columns=[0, 3])
     with pytest.warns(ft.NongenericWarning):
         noisy = ft.tls(wider, b, fit_intercept=True, exact_columns=[0])

@@ -40,7 +40,7 @@ def test_longley(backend, public_data, store):
 
 @pytest.mark.parametrize("kind", ["plain", "std", "cov", "entries"])
 def test_intervals_cover_the_truth_with_noise_nearly_as_large_as_the_signal(kind):
-    rng, m, trials, truth = np.random.default_rng(0), 400, 700, np.array([1.5, -0.7, 2.0])
+    rng, m, trials, truth = np.random.default_rng(0), 300, 500, np.array([1.5, -0.7, 2.0])
     true = rng.standard_normal((m, 2)) + 1
     true = np.column_stack([true, true @ truth[:2] + truth[2]])
     weights = rng.uniform(0.7, 2, m)

@@ -58,6 +58,14 @@ def test_exact_responses_and_an_exact_fit():
     assert_allclose(ft.tls(A, A @ [1, 2] + 3, fit_intercept=True, noise_std=std).x, [1, 2], rtol=1e-12)
 
 
+def test_a_constant_exact_column_adds_nothing():
+    A, b, std = problem(0, 2)
+    options = {"fit_intercept": True, "weights": np.linspace(0.1, 2, 70)}
+    fit = ft.tls(np.insert(A, 0, 0.3, axis=1), b, noise_std=np.insert(std, 0, 0, axis=1), **options)
+    assert_allclose(fit.x, [0, *ft.tls(A, b, noise_std=std, **options).x], atol=1e-10)
+    assert fit.rank == 2
+
+
 def test_it_warns_if_it_does_not_converge(monkeypatch):
     monkeypatch.setattr(york, "_MAX_PASSES", 1)
     A, b, std = problem(0, 2)

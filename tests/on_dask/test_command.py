@@ -18,8 +18,6 @@ from ftls_gpu._cli import npy, progress, scheduling, streaming
 from tests.cli.conftest import ftls  # noqa: F401
 from tests.models.oracles import measured
 
-pytestmark = pytest.mark.xdist_group("cluster")
-
 A, b = measured(3000, 3)
 C = np.column_stack([A, b])
 FRAME = pd.DataFrame(C, columns=list("uvwy"))

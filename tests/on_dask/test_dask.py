@@ -25,8 +25,6 @@ from tests.models.oracles import covariance, measured
 from tests.oracle import Oracle
 from tests.pass_checks import KINDS, check_passes, matrices
 
-pytestmark = pytest.mark.xdist_group("cluster")
-
 M = 2400
 A, B = measured(M, 5, 2)
 b = B[:, 0]

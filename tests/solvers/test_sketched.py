@@ -19,7 +19,6 @@ FAMILIES = {
     "narrower gap": lambda: problems.narrow_gap(30_000, 8, 0.12),
     "very sparse": problems.very_sparse,
     "d in the hundreds": lambda: problems.planted(600, 3, 200),
-    "heavy tails, d in the hundreds": lambda: problems.heavy_tails(500, 2, 220),
     "heavy tails, d = 60": lambda: problems.heavy_tails(1000, 3, 60),
     "ill conditioned": lambda: problems.conditioned(1e9, 5000, ratio=5),
     "the paper's sparse family": lambda: problems.paper_toy(3000, 30),
@@ -47,6 +46,15 @@ def test_benign_data_is_really_sketched(backend, sketched_method, eps, dtype):
     assert oracle.within_bound(fit, eps)
     assert fit.cost > (1 + 1e-6) * oracle.optimum()
     oracle.check_cost(fit)
+
+
+def test_a_short_countsketch_is_trusted_only_with_a_residual_of_many_directions():
+    sizes = []
+    for A, B in (problems.planted(1500, 3, 300), problems.heavy_tails(1500, 3, 300)):
+        fit = ft.ftls(A, B, method="sketch", rng=0)
+        assert Oracle(A, B).within_bound(fit, 0.1)
+        sizes.append(fit.sketch_size)
+    assert sizes[0] < 300 < sizes[1]
 
 
 def test_auto_sketches_where_that_is_cheaper():

@@ -47,7 +47,12 @@ def labels(value: Any) -> Labels:
     names = (
         tuple(value.columns) if hasattr(type(value), "columns") else () if value.name in (None, "") else (value.name,)
     )
-    return Labels(names, value.index if _is(value, "pandas", "DataFrame", "Series") else None)
+    return Labels(names, _index(value))
+
+
+def _index(value: Any) -> Any:
+    plain = value is None or type(value) is np.ndarray
+    return None if plain or not _is(value, "pandas", "DataFrame", "Series") else value.index
 
 
 def to_array(name: str, frame: Any) -> Array:
@@ -61,7 +66,7 @@ def to_array(name: str, frame: Any) -> Array:
 
 def check_indexes(named: Mapping[str, Any]) -> None:
     """Rows are matched by position, so pandas objects whose labels disagree are probably out of step."""
-    indexed = [(name, index) for name, value in named.items() if (index := labels(value).index) is not None]
+    indexed = [(name, index) for name, value in named.items() if (index := _index(value)) is not None]
     for name, index in indexed[1:]:
         first_name, first = indexed[0]
         if len(index) == len(first) and not index.equals(first):

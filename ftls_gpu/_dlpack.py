@@ -16,6 +16,8 @@ _HOST, _CUDA = (1, 3), (2, 13)
 
 def is_foreign(value: Any) -> bool:
     """Whether this is an array that our back ends can read only through DLPack."""
+    if type(value) is np.ndarray:
+        return False
     if array_api_compat.is_torch_array(value) or array_api_compat.is_jax_array(value):
         return True
     others = hasattr(value, "__array_namespace__") and hasattr(value, "__dlpack_device__") and not is_cupy(value)

@@ -18,7 +18,7 @@ from ._options import Seed
 from ._problem import Problem
 from ._result import Details, TLSResult
 from ._sketch import operators
-from ._solvers import exact, sketched
+from ._solvers import exact, sketched, tiny
 from ._solvers.fit import Fit, Request
 
 NONGENERIC_CHOICES = ("truncate", "split")
@@ -52,7 +52,11 @@ class Solver(NamedTuple):
 
 def exact_solver(method: str) -> Solver:
     _options.one_of("method", method, exact.METHODS)
-    return Solver(lambda problem, request: exact.solve(problem, method, request), True, small_algebra=method != "svd")
+
+    def solve(problem: Problem, request: Request) -> Fit:
+        return (method == "auto" and tiny.solve(problem, request)) or exact.solve(problem, method, request)
+
+    return Solver(solve, exact=True, small_algebra=method != "svd")
 
 
 def sketched_solver(
@@ -69,11 +73,13 @@ def sketched_solver(
     repeats = _options.integer("repeats", repeats, 1, math.inf, "of at least 1")
     eps = _options.positive("eps", eps)
     delta = None if delta is None else _options.positive("delta", delta, or_zero=True)
-    generator = _options.generator(rng)
+    _options.seed(rng)
 
     def solve(problem: Problem, request: Request) -> Fit:
+        if method == "auto" and sketch_size is None and (fit := tiny.solve(problem, request)):
+            return fit
         size = None if sketch_size is None else int(sketch_size)
-        return sketched.solve(problem, sketched.Plan(method, sketch, size, repeats), request, generator)
+        return sketched.solve(problem, sketched.Plan(method, sketch, size, repeats), request, _options.generator(rng))
 
     return Solver(solve, False, eps, delta, sketch_size)
 

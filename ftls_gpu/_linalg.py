@@ -70,7 +70,7 @@ def largest_magnitude(array: Array) -> float:
     size = math.prod(array.shape)
     if size > _SMALL and not is_complex(array):  # with no temporary as large as the array
         return float(xp.maximum(xp.max(array), -xp.min(array)))
-    return float(xp.max(xp.abs(array))) if size else 0.0
+    return float(np.abs(array).max() if xp is np else xp.max(xp.abs(array))) if size else 0.0
 
 
 def count(mask: Array) -> int:

@@ -36,7 +36,11 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     return number
 
 
-def generator(rng: Seed) -> np.random.Generator:
+def seed(rng: Seed) -> Seed:
     if rng is not None and not isinstance(rng, np.random.Generator):
         integer("rng", rng, 0, math.inf, "of at least 0, a numpy.random.Generator or None")
-    return np.random.default_rng(rng)
+    return rng
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    return np.random.default_rng(seed(rng))

@@ -10,11 +10,13 @@ from .._linalg import Array, is_complex, namespace, nonzero_or_one, triangular_f
 from . import blas
 from .adjustment import Adjustment
 from .generic import GenericPasses
-from .matrices import Matrix, is_cupy, is_dask, stored_entries
+from .matrices import Matrix, is_cupy, is_dask, is_sparse, stored_entries
 from .passes import Passes
 
 # Below this a generic solve takes a tenth of a second or so, far less than importing Numba.
 TUNED_MIN_ENTRIES = 4_000_000
+# SciPy takes about this many times as long over an entry.
+_SPARSE_WEIGHT = 10
 _SMALL_COLUMNS = 256
 
 
@@ -38,7 +40,8 @@ def passes_for(
             return ComplexPasses(CudaPasses(matrices)) if is_complex(model) else CudaPasses(matrices)
 
         return AdjustedPasses(matrices, model, adjustment, plain) if adjustment else plain(matrices)
-    large = max(sum(map(stored_entries, matrices)), whole) >= TUNED_MIN_ENTRIES
+    work = sum(stored_entries(matrix) * (_SPARSE_WEIGHT if is_sparse(matrix) else 1) for matrix in matrices)
+    large = max(work, whole) >= TUNED_MIN_ENTRIES
     if large and isinstance(model, np.ndarray) and not is_complex(model):
         import numba
 

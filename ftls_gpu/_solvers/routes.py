@@ -6,11 +6,10 @@ from .._problem import Problem
 from . import gram, iterative, qr, refinement, shortcuts, svd
 from .fit import Request
 from .spectrum import Demand, Way
+from .tiny import TINY_ENTRIES
 
 #: From this many columns on, a k×k matrix is a last resort if only a few directions are kept.
 WIDE = 1000
-# With so few entries, choosing takes as long as solving.
-_TINY = 2000
 
 
 class Route(NamedTuple):
@@ -25,7 +24,7 @@ class Route(NamedTuple):
 
 def routes(problem: Problem, request: Request, asked: str, probe: bool = True) -> list[Route]:
     """What to try, in order. The last one always gives an answer. To ``probe`` is to look at a few of the rows."""
-    if asked == "auto" and problem.m * problem.k <= _TINY:
+    if asked == "auto" and problem.m * problem.k <= TINY_ENTRIES:
         return [Route("qr", Way.PLAIN, qr.demand(problem))]
     rank, found = max(request.rank, 1), []
     if asked in ("auto", "gram"):

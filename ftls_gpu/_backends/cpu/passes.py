@@ -100,7 +100,11 @@ class CpuPasses(GenericPasses):
             vector[:] = vectors[:, 0]
             if not self._direct_product(part, vector, normal, energies, vet):
                 sums[1:] = 0.0
-                tile = sparse_tile(self.k) if self.sparse else self._dense_tile(1024 // self.k + 1)
+                tile = (
+                    sparse_tile(self.k)
+                    if self.sparse
+                    else self._dense_tile(min(4096 // self.k + 1, _ARITHMETIC_TILE_ROWS))
+                )
                 for _, rows in self._slabs(part):
                     loops.vector_product(rows, tile, vector, normal, energies)
             return Product(normal[:, None], energies[:1, None], energies[1])

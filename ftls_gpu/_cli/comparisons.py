@@ -10,6 +10,7 @@ from .. import batched_qr, countsketch, ftls, leverage_scores, tls
 from .._backends.cuda import devices
 from .._backends.matrices import Matrix
 from .._linalg import Array
+from .._problem import Problem
 
 
 class Comparison(NamedTuple):
@@ -39,8 +40,14 @@ def every() -> Iterator[Comparison]:
         boosted = partial(_fit, ftls, method="leverage", sketch="gaussian", sketch_size=size, repeats=2, lam=0.1, rng=0)
         yield Comparison(f"{title}: ftls, gaussian, repeats, lam", boosted, (A[:5000], B[:5000]))
         yield Comparison(f"{title}: predict, corrected", _use_fit, (A, B))
+        if B.shape[1] == 1:
+            yield Comparison(f"{title}: tls, error model", _with_model, (A, B, np.linspace(0.5, 2, A.shape[0])))
         yield Comparison(f"{title}: countsketch", lambda M: [countsketch(M, 97, rng=0)], (A,))
         yield Comparison(f"{title}: leverage_scores", lambda M: [leverage_scores(M, exact=True)], (A,))
+    wide = np.random.default_rng(0).standard_normal((1201, 50))
+    refined = partial(_fit, ftls, method="sketch", rng=0)
+    yield Comparison("50 columns: ftls, refined", refined, (wide, wide.sum(axis=1) + np.sin(np.arange(1201))))
+    yield Comparison("Gram matrix in float32", lambda M: [Problem({"M": M}).passes.rough_gram()], (wide.astype("f"),))
     for shape, dtype in (((301, 37, 5), "f"), ((9, 3, 8), "d"), ((3, 700, 70), "d"), ((2, 9, 4), "D")):
         stack = np.random.default_rng(0).standard_normal(shape).astype(dtype)
         yield Comparison(f"{stack.dtype} {shape}: batched_qr", lambda stack: [batched_qr(stack)], (stack,))
@@ -49,6 +56,11 @@ def every() -> Iterator[Comparison]:
 def _fit(solve: Callable[..., Any], A: Matrix, B: Matrix, **options: Any) -> list[Any]:
     fit = solve(A, B, **options)
     return [fit.x, fit.cost]
+
+
+def _with_model(A: Matrix, B: Matrix, weights: Array) -> list[Any]:
+    fit = tls(A, B, fit_intercept=True, exact_columns=[0], weights=weights)
+    return [fit.x, fit.stderr, fit.cost]
 
 
 def _use_fit(A: Matrix, B: Matrix) -> list[Any]:

@@ -194,5 +194,14 @@ def test_nothing_is_k_by_k_when_d_is_large(host, noise, solve):
     assert fit.cost == pytest.approx(optimum, rel=1e-5 if solve is ft.tls else 0.1)
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_tiny_problems(backend, seed):
+    rng = np.random.default_rng(seed)
+    dtype, n = "dfD"[seed % 3], rng.integers(1, 6)
+    condition, ratio = 10 ** rng.uniform(0, 2), 1 + 10 ** rng.uniform(-2, 8 if dtype != "f" else 2)
+    A, B = problems.conditioned(condition, 60, n, ratio=ratio, seed=seed, complex_=dtype == "D")
+    check(backend, A.astype(dtype), B.astype(dtype), "auto")
+
+
 def test_many_responses_and_more_rows_take_the_iterative_route(host):
     assert check(host, *problems.planted(1300, 3, 1100), "auto").method == "iterative"

@@ -1,5 +1,6 @@
 """The caller's matrices, described so that compiled loops can read them in place."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -75,6 +76,11 @@ class Source:
         )
         _fill_rows(values, indices, pointers, start, stop, firsts, row_pointers, row_values, columns)
         return Compressed(_frozen(row_values), _frozen(columns), _frozen(row_pointers[:-1]), self.columns)
+
+
+def pair_of(matrices: Sequence[Matrix]) -> list[Source]:
+    """The loops take two matrices, so a lone one gets an empty partner."""
+    return [Source(matrix) for matrix in (*matrices, np.empty((matrices[0].shape[0], 0)))[:2]]
 
 
 def _frozen(array: Array) -> Array:

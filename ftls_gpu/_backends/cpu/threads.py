@@ -5,6 +5,7 @@ import sys
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 from typing import TypeVar
 
 import numba
@@ -25,6 +26,12 @@ def thread_limit() -> int:
     if getattr(sys.modules.get("numba.np.ufunc.parallel"), "_is_initialized", False):
         limits.append(numba.get_num_threads())
     return int(min(limit for limit in limits if limit))
+
+
+def ranges(size: int, count: int) -> list[range]:
+    """At most ``count`` ranges of like length, none empty, that cover ``range(size)``."""
+    count = min(count, size)
+    return [range(*pair) for pair in pairwise(size * i // count for i in range(count + 1))]
 
 
 def in_order(task: Callable[[range], _Result], parts: Sequence[range], threads: int) -> list[_Result]:

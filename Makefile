@@ -4,13 +4,16 @@ VENV ?= .venv
 CUDA ?= 12
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-gpu lint bench notebooks
+.PHONY: demo test test-full test-gpu lint bench notebooks
 
 demo: $(VENV)/.has-demo
 	$(BIN)/ftls demo
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 8 $(ARGS)
+
+test-full:
+	$(MAKE) test ARGS="--full"
 
 # In an environment of its own, as the test extra brings a CuPy that may not suit the driver.
 test-gpu:

@@ -11,6 +11,7 @@ import threadpoolctl
 pytest.register_assert_rewrite("tests.oracle", "tests.pass_checks")
 
 from ftls_gpu._backends.cuda import devices  # noqa: E402
+from tests import selection  # noqa: E402
 from tests.harness import Cuda, Host, Strict  # noqa: E402
 
 PUBLIC_DATA = Path(__file__).parents[2] / "shared" / "data"
@@ -20,6 +21,10 @@ CUDA = [pytest.param("emulated", marks=pytest.mark.emulated), pytest.param("gpu"
 
 def _wants_gpu(config):
     return bool(re.search(r"(?<!not )\bgpu\b", config.getoption("markexpr")))
+
+
+def pytest_addoption(parser):
+    parser.addoption("--full", action="store_true", help="also the slow tests, and every case of the large grids")
 
 
 def pytest_configure(config):
@@ -36,6 +41,10 @@ def pytest_collection_modifyitems(config, items):
         reasons = {"emulated": None if can_emulate else "the emulator needs Linux and g++"}
         config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("gpu")])
         items[:] = [item for item in items if not item.get_closest_marker("gpu")]
+        if not (config.getoption("--full") or config.getoption("keyword") or "::" in " ".join(config.args)):
+            later = set(selection.left_out(items))
+            config.hook.pytest_deselected(items=list(later))
+            items[:] = [item for item in items if item not in later]
     for item in items:
         for marker, reason in reasons.items():
             if reason and item.get_closest_marker(marker):

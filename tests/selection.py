@@ -1,0 +1,39 @@
+"""What `make test` leaves to `make test-full`, so that it stays within some ten minutes on two cores."""
+
+import hashlib
+import re
+from collections import Counter
+
+#: Each takes ten seconds or more, mostly to compile the loops for a rare type, or to start processes.
+SLOW = re.compile(
+    "|".join(
+        [
+            r"test_runs_on_a_gpu\[(experiments|sketches)",
+            r"test_runs_with_no_data\[experiments",
+            r"test_the_benchmarks_checks",
+            r"\[cpu-.*long-indices",
+            r"test_storage_of_both\[cpu-.*(csr|csc)",
+            r"test_sparse_b\[cpu",
+            r"test_a_sparse_response_and_many_of_them\[cpu",
+            r"models/test_models.py::test_single_precision\[cpu",
+            r"test_the_input_is_not_copied\[csc",
+        ]
+    )
+)
+#: Here a test with more cases than this is a grid of back ends, methods and shapes, and a fixed half of it runs.
+GRIDS, MANY_CASES = ("tests/solvers/", "tests/sketch/", "tests/backends/", "tests/models/"), 20
+
+
+def left_out(items):
+    cases = Counter(_function(item) for item in items)
+
+    def thinned(item):
+        grid = item.nodeid.startswith(GRIDS) and cases[_function(item)] > MANY_CASES and "refused" not in item.name
+        # Not every other one, which could leave out a whole back end.
+        return grid and hashlib.sha256(item.nodeid.encode()).digest()[0] % 2 == 1
+
+    return [item for item in items if SLOW.search(item.nodeid) or thinned(item)]
+
+
+def _function(item):
+    return item.nodeid.partition("[")[0]

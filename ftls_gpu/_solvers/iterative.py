@@ -30,7 +30,9 @@ def _end(problem: Problem, rank: int) -> type[LargeEnd | SmallEnd]:
 
 def _block_width(problem: Problem, rank: int, kept: bool) -> int:
     wanted = rank if kept else problem.k - rank
-    return min(wanted + wanted // 8 + (2 if kept else 1), problem.k)
+    fewest = wanted + (2 if kept else 1)
+    # A product works on four vectors at a time, so spare guards are not worth starting another four.
+    return min(max((fewest + wanted // 8) // 4 * 4, fewest), problem.k)
 
 
 def demand(problem: Problem, rank: int) -> Demand:

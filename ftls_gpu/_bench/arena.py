@@ -13,9 +13,9 @@ import numpy as np
 from .. import AccuracyWarning, TLSResult, ftls, tls
 from .._backends.cuda import devices
 from .._backends.hashing import SparseSign
-from .._backends.matrices import Matrix, dense, is_cupy, is_sparse
+from .._backends.matrices import Matrix, dense, is_sparse
 from .._inputs import float_types
-from .._linalg import Array, identity, norm
+from .._linalg import Array, identity, norm, to_numpy
 from .._problem import Problem
 from .._solvers import exact, sketched
 from . import peers, reference
@@ -77,7 +77,7 @@ class Arena:
             route += " (warned)" * any(issubclass(warning.category, AccuracyWarning) for warning in caught)
             answer = answer.x
         time.sleep(min(_COOL_DOWN, 10 * reading.seconds))
-        return reading._replace(result=((answer.get() if is_cupy(answer) else answer).reshape(self.n, -1), route))
+        return reading._replace(result=(to_numpy(answer).reshape(self.n, -1), route))
 
     def traced_memory(self, name: str) -> int:
         with self._setting():

@@ -8,9 +8,9 @@ import numpy as np
 
 from .. import TLSResult, ftls, tls, tls_cost
 from .._bench import peers, problems
-from .._linalg import Array
+from .._linalg import Array, to_numpy
 from .._summary import aligned
-from .placement import Placement, to_host, where
+from .placement import Placement, where
 
 _ROWS, _COLUMNS, _NOISE = 300_000, 100, 0.3
 
@@ -55,7 +55,7 @@ def _compare(placement: Placement, A: Array, b: Array, reference: Array) -> None
         start = time.perf_counter()
         answer = solve()
         solution, route = (answer.x, _route(answer)) if isinstance(answer, TLSResult) else (answer, "LAPACK")
-        x = to_host(solution)  # within the time, as it waits for a GPU to finish
+        x = to_numpy(solution)  # within the time, as it waits for a GPU to finish
         seconds = time.perf_counter() - start
         error = np.linalg.norm(x - reference) / np.linalg.norm(reference)
         figures = [f"{tls_cost(A, b, x):.7g}", f"{error:.1e}", f"{1000 * seconds:,.1f} ms"]

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from .._backends.cuda import devices
 from .._backends.matrices import Matrix, is_cupy, is_dask, is_sparse, stored_entries
 from .._errors import NotEnoughMemoryError
-from .._linalg import Array
 
 
 def add_argument(parser: argparse.ArgumentParser) -> None:
@@ -50,10 +49,6 @@ class Placement:
 
 def where(matrix: Matrix) -> str:
     return devices.describe() if is_cupy(matrix) else "cpu"
-
-
-def to_host(array: Array) -> Array:
-    return array.get() if is_cupy(array) else array
 
 
 def _uploaded(matrix: Matrix) -> Matrix:

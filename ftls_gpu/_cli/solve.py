@@ -9,12 +9,12 @@ import numpy as np
 from .. import TLSResult, ftls, tls
 from .._backends.matrices import dense, is_cupy, is_dask
 from .._driver import NONGENERIC_CHOICES
-from .._linalg import Array
+from .._linalg import Array, to_numpy
 from .._solvers import exact, sketched
 from .._summary import describe
 from . import dataset, model_flags, plot, scheduling, streaming
 from .arguments import whole
-from .placement import Placement, to_host, where
+from .placement import Placement, where
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -91,7 +91,7 @@ def _as_json(fit: TLSResult) -> str:
 
 
 def _plain(values: Array) -> object:
-    values = np.asarray(to_host(values))
+    values = np.asarray(values) if isinstance(values, float) else to_numpy(values)
     if values.dtype.kind == "c":
         return {"real": _plain(values.real), "imag": _plain(values.imag)}
     return np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()  # JSON has no infinity.

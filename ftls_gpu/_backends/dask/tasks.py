@@ -108,4 +108,4 @@ def merged(job: PassJob | CentredJob, *results: Any) -> Any:
 
 def _by_matrix(vector: Array, matrices: Sequence[Matrix]) -> list[Array]:
     n = matrices[0].shape[1]
-    return [vector[:n], vector[n:]][: len(matrices)] if len(matrices) > 1 else [vector]
+    return [vector[:n], vector[n:]][: len(matrices)]

@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from . import _dataframes, _options
-from ._backends import calm_blas
 from ._dataframes import Labels
 from ._errors import AccuracyWarning, NongenericWarning
 from ._inputs import Call, admitted
@@ -24,6 +23,8 @@ from ._solvers.fit import Fit, Request
 NONGENERIC_CHOICES = ("truncate", "split")
 # How near the optimum Split comes in `tls`.
 _EXACT_SPLIT_EPS = 1e-6
+# Up to this many columns, even k×k algebra gains nothing from threads.
+_LIGHT_COLUMNS = 256
 
 
 class ModelOptions(NamedTuple):
@@ -115,7 +116,8 @@ def run(
                 "noise_std with an error for each entry cannot be sketched, as a sketch mixes the rows; "
                 f"use tls, or give it the shape ({problem.k},)"
             )
-        with calm_blas(problem.passes) if solver.small_algebra else contextlib.nullcontext():
+        light = solver.small_algebra and problem.k <= _LIGHT_COLUMNS
+        with problem.passes.quiet_blas() if light else contextlib.nullcontext():
             outcome = fitted(problem, model, request, solver.solve)
         notes = _notes(outcome)
         for note in notes:
@@ -130,7 +132,8 @@ def _request(problem: Problem, cut: CutOptions, solver: Solver) -> Request:
     nongeneric = _options.one_of("nongeneric", cut.nongeneric, NONGENERIC_CHOICES)
     if solver.sketch_size is not None:
         _options.integer("sketch_size", solver.sketch_size, n, math.inf, f"of at least n = {n}")
-    return Request(rank, lam, nongeneric, solver.eps, solver.delta, not solver.exact and solver.sketch_size is None)
+    bounded = not solver.exact and solver.sketch_size is None
+    return Request(rank, lam, nongeneric, solver.eps, solver.delta, bounded, wants_moments=solver.exact)
 
 
 def _notes(outcome: Outcome) -> list[Warning]:

@@ -49,6 +49,10 @@ def adjoint(matrix: Array) -> Array:
     return namespace(matrix).conj(matrix).T if is_complex(matrix) else matrix.T
 
 
+def gram_of(matrix: Array) -> Array:
+    return adjoint(matrix) @ matrix
+
+
 def real_part(array: Array) -> Array:
     return namespace(array).real(array) if is_complex(array) else array
 

@@ -66,14 +66,18 @@ class Problem:
     def adjusted(self, adjustment: Adjustment) -> "Problem":
         """A view with weights, shifts and scales, whose solution is not the caller's and so is never rounded."""
         passes = _backends.adjusted(self.passes, list(self.matrices.values()), self.model, adjustment)
-        view = self._view(passes, self.k + adjustment.ones)
-        view._checked = False
-        return view
+        return self.unchecked_view(passes, self.k + adjustment.ones)
 
     def seen_through(self, passes: Passes, k: int, rounding: float) -> "Problem":
         """A view of data that has been checked, as k other columns of which the last d are responses."""
         view = self._view(passes, k)
         view.n, view.rounding = k - self.d, rounding
+        return view
+
+    def unchecked_view(self, passes: Passes, k: int) -> "Problem":
+        """A view whose first pass checks the data again, as its size may differ."""
+        view = self._view(passes, k)
+        view._checked = False
         return view
 
     def vet(self) -> None:
@@ -90,10 +94,16 @@ class Problem:
         self.require(4 * operator.rows * self.k, f"a sketch of {operator.rows} rows")
         return self._read(lambda: self.passes.sketch(operator), largest_magnitude)
 
+    def sketch_gram(self, operator: Operator) -> Array:
+        return self._read(lambda: self.passes.sketch_gram(operator), _root_of_largest)
+
     def gram(self) -> Array:
         if self._gram is None:
-            self._gram = self._read(self.passes.gram, lambda gram: math.sqrt(largest_magnitude(gram)))
+            self._gram = self._read(self.passes.gram, _root_of_largest)
         return self._gram
+
+    def column_norms(self) -> Array:
+        return self._read(self.passes.column_norms, _root_of_largest)
 
     def r_factor(self) -> Array:
         self.require(4 * min(self.m, self.k) * self.k, "the R factor")
@@ -166,7 +176,11 @@ class Problem:
         return output
 
 
+def _root_of_largest(gram: Array) -> float:
+    return math.sqrt(largest_magnitude(gram))
+
+
 def _if_within(magnitudes: tuple[float, float], gram_pass: Callable[[], Array]) -> Array | None:
     with np.errstate(all="ignore"):
         gram = gram_pass()
-        return gram if magnitudes[0] <= math.sqrt(largest_magnitude(gram)) <= magnitudes[1] else None
+        return gram if magnitudes[0] <= _root_of_largest(gram) <= magnitudes[1] else None

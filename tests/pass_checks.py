@@ -37,6 +37,7 @@ def check_passes(backend, A, B, scale=1.0, stored=None):
     if passes.estimates().sampling < np.inf:
         close(passes.sampled_gram(m // 3, 3), C[m // 3 :: 3].conj().T @ C[m // 3 :: 3])
     close(passes.joined(), C)
+    close(passes.column_norms(), gram.diagonal().real)
     r = backend.get(passes.r_factor())
     assert r.shape == (min(m, k), k)
     assert not np.tril(r, -1).any()
@@ -47,6 +48,7 @@ def check_passes(backend, A, B, scale=1.0, stored=None):
         S = np.zeros((operator.rows, m))
         S[buckets, np.arange(m)[:, None]] = values
         close(passes.sketch(operator), S @ C)
+        close(passes.sketch_gram(operator), (S @ C).conj().T @ (S @ C))
 
     close(passes.sketch(Gaussian(35, 2**63 - 1)), Gaussian(35, 2**63 - 1).columns(0, m).T @ C)
 

@@ -1,13 +1,11 @@
 """Back ends: implementations of `passes.Passes`, and the choice among them."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 from typing import cast
 
 import numpy as np
 
 from .._linalg import Array, is_complex, namespace, nonzero_or_one, triangular_factor
-from . import blas
 from .adjustment import Adjustment
 from .generic import GenericPasses
 from .matrices import Matrix, is_cupy, is_dask, is_sparse, stored_entries
@@ -17,7 +15,6 @@ from .passes import Passes
 TUNED_MIN_ENTRIES = 4_000_000
 # SciPy takes about this many times as long over an entry.
 _SPARSE_WEIGHT = 10
-_SMALL_COLUMNS = 256
 
 
 def passes_for(
@@ -59,12 +56,6 @@ def adjusted(passes: Passes, matrices: Sequence[Matrix], model: Array, adjustmen
 
         return cast(DaskPasses, passes).adjusted(adjustment)  # which shares what has been read
     return passes_for(matrices, model, adjustment)
-
-
-def calm_blas(passes: Passes) -> AbstractContextManager[None]:
-    """Keeps BLAS from taking threads for small matrices: they would spin afterwards, against the compiled loops."""
-    compiled = isinstance(passes, GenericPasses) and type(passes) is not GenericPasses
-    return blas.one_thread() if compiled and cast(GenericPasses, passes).k <= _SMALL_COLUMNS else nullcontext()
 
 
 def r_factors(stack: Array) -> Array:

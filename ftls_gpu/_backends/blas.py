@@ -18,6 +18,7 @@ _before: list[int] | None = None
 
 @cache
 def _libraries() -> Any:
+    import scipy.linalg  # noqa: F401 (It may bring a BLAS of its own. Numba would import it in any case.)
     import threadpoolctl
 
     return threadpoolctl.ThreadpoolController().select(user_api="blas")

@@ -4,11 +4,12 @@ import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._linalg import Array, like, namespace, to_numpy, triangular_factor
+from .._linalg import Array, gram_of, like, namespace, to_numpy, triangular_factor
 from . import hashing, selection
 from .generic import summation_error
 from .hashing import Operator
@@ -44,6 +45,9 @@ class BlockPasses(ABC):
     def sketch(self, operator_: Operator) -> Array:
         return self._reduce(lambda block: block.passes.sketch(operator_.from_column(block.first)), operator.add)
 
+    def sketch_gram(self, operator_: Operator) -> Array:
+        return gram_of(self.sketch(operator_))
+
     def gram(self) -> Array:
         return self._gram(lambda block: block.passes.gram())
 
@@ -66,6 +70,9 @@ class BlockPasses(ABC):
 
     def joined(self) -> Array:
         return self._gathered(lambda block: block.passes.joined())
+
+    def column_norms(self) -> Array:
+        return self._reduce(lambda block: block.passes.column_norms(), operator.add)
 
     def residual(self, basis: Array) -> float:
         return self._reduce(lambda block: block.passes.residual(basis), operator.add)
@@ -110,6 +117,9 @@ class BlockPasses(ABC):
         found = self._reduce(task, lambda earlier, later: earlier or later)
         assert found, "every entry is finite"
         return found
+
+    def quiet_blas(self) -> AbstractContextManager[None]:
+        return nullcontext()
 
     def gram_error(self, rough: bool = False) -> float:
         return ROUGH_GRAM_ERROR if rough else self._gram_error + summation_error(len(self.edges))

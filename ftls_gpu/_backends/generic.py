@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, reduce
 from typing import Any, TypeVar
 
 import numpy as np
 
-from .._linalg import Array, adjoint, count, is_complex, largest_magnitude, like, namespace, squared_norms
+from .._linalg import Array, adjoint, count, gram_of, is_complex, largest_magnitude, like, namespace, squared_norms
 from .._linalg import triangular_factor as r_of
 from .._precision import ROUNDOFF
 from . import selection
@@ -15,7 +16,7 @@ from .adjustment import Adjustment
 from .hashing import Gaussian, Operator
 from .host_memory import free_host_memory
 from .matrices import Matrix, dense, is_sparse, stored_entries
-from .passes import ROUGH_GRAM_ERROR, Candidates, Estimates, Product
+from .passes import ROUGH_GRAM_ERROR, Candidates, Estimates, Product, is_mostly_zero
 
 _Result = TypeVar("_Result")
 
@@ -37,12 +38,14 @@ class GenericPasses:
         self.m: int = matrices[0].shape[0]
         self.k: int = sum(matrix.shape[1] for matrix in matrices) + ones
         self.entries = sum(stored_entries(matrix) for matrix in matrices) + self.m * ones
-        # Below this density, skipping zeros beats vector arithmetic.
-        self.sparse = self.entries < 0.15 * self.m * self.k
+        self.sparse = is_mostly_zero(self.entries, self.m, self.k)
 
     def sketch(self, operator: Operator) -> Array:
         blocks = self._blocks(min_entries=operator.rows * self.k)
         return sum(self._sketch_block(operator, start, block) for start, block in blocks)
+
+    def sketch_gram(self, operator: Operator) -> Array:
+        return gram_of(self.sketch(operator))
 
     def gram(self) -> Array:
         return sum(dense(self._adjoint(block) @ block) for _, block in self._blocks(min_entries=self.k**2))
@@ -79,6 +82,12 @@ class GenericPasses:
 
     def joined(self) -> Array:
         return self._join(self.matrices, slice(None), densify=True)
+
+    def column_norms(self) -> Array:
+        return sum(
+            (abs(block) ** 2).sum(axis=0) if is_sparse(block) else squared_norms(block, axis=0)
+            for _, block in self._blocks()
+        )
 
     def residual(self, basis: Array) -> float:
         blocks = self._blocks(densify=True)
@@ -128,6 +137,9 @@ class GenericPasses:
             if rows.shape[0]:
                 return start + int(rows[0]), int(self.xp.min(columns[: count(rows == rows[0])]))
         raise AssertionError("every entry is finite")
+
+    def quiet_blas(self) -> AbstractContextManager[None]:
+        return nullcontext()
 
     def estimates(self) -> Estimates:
         flop = 1e-10 if is_complex(self.model) else 2.5e-11

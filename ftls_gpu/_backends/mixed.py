@@ -2,11 +2,12 @@
 
 import operator
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .._linalg import Array, adjoint, diagonal, like, namespace, norm, squared_norms, triangular_factor
+from .._linalg import Array, adjoint, diagonal, gram_of, like, namespace, norm, squared_norms, triangular_factor
 from .blocks import Merge
 from .hashing import Operator
 from .matrices import Matrix
@@ -58,6 +59,9 @@ class MixedPasses:
     def sketch(self, operator_: Operator) -> Array:
         return self.mixing.of(self.inner.sketch(operator_))
 
+    def sketch_gram(self, operator_: Operator) -> Array:
+        return gram_of(self.sketch(operator_))
+
     def gram(self) -> Array:
         return self._mixed_gram(self.inner.gram())
 
@@ -76,6 +80,14 @@ class MixedPasses:
 
     def joined(self) -> Array:
         return self.mixing.of(self.inner.joined())
+
+    def column_norms(self) -> Array:
+        """As if the columns were orthogonal, and nothing were projected out."""
+        norms, keep = self.inner.column_norms(), self.mixing.keep
+        xp = namespace(norms)
+        if self.mixing.selects:
+            return xp.take(norms, like(keep, norms, xp.int64))
+        return squared_norms(xp.sqrt(norms)[:, None] * keep, axis=0)
 
     def residual(self, basis: Array) -> float:
         return self.fold(lambda rows, *_: float(squared_norms(rows - (rows @ basis) @ adjoint(basis))), operator.add)
@@ -98,6 +110,9 @@ class MixedPasses:
 
     def first_nonfinite(self) -> tuple[int, int]:
         return self.inner.first_nonfinite()
+
+    def quiet_blas(self) -> AbstractContextManager[None]:
+        return self.inner.quiet_blas()
 
     def estimates(self) -> Estimates:
         return self.inner.estimates()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from .._linalg import Array
@@ -11,6 +12,11 @@ _Result = TypeVar("_Result")
 
 #: A bound on the error of `Passes.rough_gram`, relative to its norm: that of 128 additions in single precision.
 ROUGH_GRAM_ERROR = (16 + 128 / 4) * 2.0**-24
+
+
+def is_mostly_zero(entries: float, m: int, k: int) -> bool:
+    """Whether skipping zeros beats vector arithmetic."""
+    return entries < 0.15 * m * k
 
 
 class Product(NamedTuple):
@@ -74,13 +80,16 @@ class Passes(Protocol):
 
     Each reads the data once and multiplies it by ``scale`` as it goes. Matrices go in and come out as
     float64 or complex128 arrays of the data's library and device. A NaN or an infinity in the data must
-    reach the output of the first seven.
+    reach the output of the first nine.
     """
 
     scale: float
 
     def sketch(self, operator: Operator, /) -> Array:
         """S C. Only a few columns of S ever exist at once."""
+
+    def sketch_gram(self, operator: Operator, /) -> Array:
+        """(S C)ᴴ(S C). S C may never be whole."""
 
     def gram(self) -> Array:
         """Cᴴ C."""
@@ -99,6 +108,9 @@ class Passes(Protocol):
 
     def joined(self) -> Array:
         """C itself, dense: for the plain SVD only."""
+
+    def column_norms(self) -> Array:
+        """The squared norm of each column, or a guess at it: for a preconditioner."""
 
     def residual(self, basis: Array) -> float:
         """‖C − C V Vᴴ‖²_F, summed from the residuals themselves."""
@@ -125,6 +137,9 @@ class Passes(Protocol):
 
     def first_nonfinite(self) -> tuple[int, int]:
         """Row and column of the first NaN or infinity."""
+
+    def quiet_blas(self) -> AbstractContextManager[None]:
+        """For as long as passes take turns with light algebra, which BLAS should not start threads for."""
 
     def estimates(self) -> Estimates:
         """What the passes cost on this data."""

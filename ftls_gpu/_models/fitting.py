@@ -57,8 +57,9 @@ def _by_reduction(problem: Problem, model: ErrorModel, request: Request, solve: 
         raise ValueError(
             f"rank must be at least {exact}, as that many exact columns are always kept; got {request.rank}"
         )
-    inner, coordinates, exact_rank = reduction.reduced(problem, model, max(request.rank - exact, 0))
+    inner, way_back, exact_rank = reduction.reduced(problem, model, max(request.rank - exact, 0))
     fit = solve(inner, replace(request, rank=request.rank - exact)) if inner.n else _least_squares(inner)
+    coordinates = way_back()
     x, lift = coordinates.solution(fit.x, problem.n)
     x, rank = rounded(problem, x), fit.rank + exact_rank
     intercept = rounded(problem, coordinates.intercept(x, lift)) if model.intercept else problem.xp.zeros_like(lift)
@@ -85,6 +86,8 @@ def _uncertainty(problem: Problem, fit: Fit, full_rank: bool, coordinates: Coord
         return "the problem is nongeneric, so the data does not determine X"
     if not full_rank:
         return "the fit has a rank below n, so the data does not determine X"
+    if fit.sparing:
+        return f"they need a {problem.k:,}×{problem.k:,} matrix, which this fit did without; use method='gram'"
     if problem.n and fit.moments is None:
         return "the solution is not unique, or could not be found accurately"
     return FromMoments(fit.moments, fit.x, fit.cost, problem.passes.scale, coordinates)

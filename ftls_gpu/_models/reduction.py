@@ -7,6 +7,7 @@ and get their coefficients by least squares afterwards.
 
 import math
 import operator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -30,18 +31,17 @@ from .._linalg import (
 )
 from .._precision import ROUNDOFF
 from .._problem import Problem
-from . import exact_part
+from . import centring, exact_part
 from .coordinates import Coordinates
 from .options import ErrorModel
 
-# Means whose energy is this many times the rest have lost digits, and are found again.
-_LARGE_OFFSET = 1e4
 _NARROW = 32
 
 
 class Reduction(NamedTuple):
     problem: Problem
-    coordinates: Coordinates
+    #: To be called after the solve, which may find the means on its way.
+    coordinates: Callable[[], Coordinates]
     #: What the exact columns add to the rank.
     exact_rank: int
 
@@ -55,14 +55,13 @@ def reduced(problem: Problem, model: ErrorModel, rank: int) -> Reduction:
     """``rank`` is how many directions the solver will be asked to keep."""
     k, std = problem.k, np.ones(problem.k) if model.std is None else model.std
     scales = like(1 / np.where(std > 0, std, 1.0), problem.model, problem.xp.float64)
-    shift, weight = like(np.zeros(k), problem.model), 0.0
-    if model.intercept:
-        shift, weight = _means(problem, Adjustment(model.weights, shift, scales, ones=True))
+    adjustment = Adjustment(model.weights, like(np.zeros(k), problem.model), scales)
     ones = model.intercept and any(map(has_sparse_blocks, problem.matrices.values()))
-    adjusted = problem.adjusted(Adjustment(model.weights, shift, scales, ones))
     if not ones and model.correlation is None and std.all():
-        return Reduction(adjusted, Coordinates(shift, scales, False, None, None, weight), 0)
+        return _unmixed(problem, adjustment, model.intercept)
 
+    shift, weight = centring.means(problem, adjustment) if model.intercept else (adjustment.shift, 0.0)
+    adjusted = problem.adjusted(adjustment._replace(shift=shift, ones=ones))
     keep, exact = (np.arange(k), np.zeros((k, 0))) if model.std is None else _directions(model)
     if ones:
         keep = keep if keep.ndim == 1 else np.pad(keep, ((0, 1), (0, 0)))
@@ -83,7 +82,18 @@ def reduced(problem: Problem, model: ErrorModel, rank: int) -> Reduction:
         correlation = np.diag(std > 0) if model.correlation is None else model.correlation
         errors = adjoint(mixing.keep[:k, :]) @ like(correlation, problem.model)
     coordinates = Coordinates(shift, scales, ones, mixing, errors, 0.0 if ones else weight)
-    return Reduction(mixed, coordinates, mixing.exact.shape[1] - ones)
+    return Reduction(mixed, lambda: coordinates, mixing.exact.shape[1] - ones)
+
+
+def _unmixed(problem: Problem, adjustment: Adjustment, centred: bool) -> Reduction:
+    passes = centring.CentredPasses(problem, adjustment) if centred else None
+
+    def coordinates() -> Coordinates:
+        shift, weight = passes.means if passes else (adjustment.shift, 0.0)
+        return Coordinates(shift, adjustment.scales, False, None, None, weight)
+
+    view = problem.unchecked_view(passes, problem.k) if passes else problem.adjusted(adjustment)
+    return Reduction(view, coordinates, 0)
 
 
 def _directions(model: ErrorModel) -> tuple[Array, Array]:
@@ -96,25 +106,6 @@ def _directions(model: ErrorModel) -> tuple[Array, Array]:
     vectors, real = np.zeros((k, len(noisy)), within.dtype), values > 32 * k * ROUNDOFF
     vectors[noisy] = within
     return vectors[:, real] / np.sqrt(values[real]), np.concatenate([exact, vectors[:, ~real]], axis=1)
-
-
-def _means(problem: Problem, adjustment: Adjustment) -> tuple[Array, float]:
-    """The weighted means of the dense columns, with zero for the sparse ones, and the sum of the weights."""
-    k, widths = problem.k, [matrix.shape[1] for matrix in problem.matrices.values()]
-    is_dense = np.repeat([not has_sparse_blocks(matrix) for matrix in problem.matrices.values()], widths)
-    for _ in range(2):
-        adjusted = problem.adjusted(adjustment)
-        last = like(np.arange(k + 1)[:, None] == k, problem.model)
-        sums, _, total = adjusted.product(last)
-        if (scale := adjusted.passes.scale) != 1.0:  # The squares of the ones may have underflowed.
-            sums = adjusted.product(last / scale).normal / scale
-        weight = largest_magnitude(sums[k:, :])
-        means = adjoint(sums[:k, :])[0, :] / weight * like(is_dense, problem.model)
-        adjustment = adjustment._replace(shift=adjustment.shift + means / adjustment.scales)
-        removed = weight * norm(scale * means) ** 2
-        if removed <= _LARGE_OFFSET * (total - weight * scale * scale - removed):
-            break
-    return adjustment.shift, weight
 
 
 def _mixing(problem: Problem, keep: Array, exact: Array, offsets: Array, n: int) -> tuple[Mixing, tuple[float, float]]:

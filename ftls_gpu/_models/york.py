@@ -1,11 +1,10 @@
 """An error for each entry: York's fit, in any number of variables.
 
-A hyperplane z misses row c by r = c·z, which has the variance s² = Σ σⱼ² zⱼ². The fit minimizes χ² = Σ r² / s², by
-Newton's method on z as a direction, so that no column is special and a steep line is no harder than a flat one.
+A hyperplane z misses row c by r = c·z, which has the variance s² = Σ σⱼ² zⱼ². The fit minimizes χ² = Σ r² / s².
 """
 
 import math
-import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -16,24 +15,10 @@ from .._backends.adjustment import Adjustment
 from .._backends.blocks import added
 from .._backends.matrices import Matrix, computed, is_dask
 from .._linalg import Array, count, like, namespace, nonzero_or_one, to_numpy
-from .._precision import ROUNDOFF
 from .._problem import Problem
+from . import centring
+from .descent import Descent, Sums
 from .options import ErrorModel
-from .uncertainty import propagated
-
-_MAX_PASSES = 100
-# York's covariance is of first order in the noise. It is used while the full one has no error this much larger.
-_FIRST_ORDER_HOLDS = 1.08
-
-
-class Sums(NamedTuple):
-    """At one z, in a given basis. With ĉ the rows corrected to z, ``normal`` is Σ ĉᵀĉ / s²."""
-
-    cost: float
-    #: Half of the gradient and of the Hessian of the cost.
-    gradient: Array
-    hessian: Array
-    normal: Array
 
 
 class Solution(NamedTuple):
@@ -45,22 +30,21 @@ class Solution(NamedTuple):
     converged: bool
 
 
-class _Data:
-    """The rows, less ``shift``, which is their mean if they are ``centred``. Small matrices here are on the host."""
+def _weighting(problem: Problem, model: ErrorModel) -> Adjustment:
+    zeros, ones = (like(np.full(problem.k, value), problem.model) for value in (0.0, 1.0))
+    return Adjustment(model.weights, zeros, ones, ones=True)
 
-    def __init__(self, problem: Problem, model: ErrorModel, centred: bool) -> None:
-        self.problem, self.model, self.shift = problem, model, np.zeros(problem.k)
-        shift, scales = like(self.shift, problem.model), like(np.ones(problem.k), problem.model)
-        self.passes = problem.adjusted(Adjustment(model.weights, shift, scales, ones=True)).passes
-        if centred:
-            sums = to_numpy(self.passes.fold(lambda rows, *_: rows[:, -1] @ rows, operator.add))
-            self.shift = sums[:-1] / sums[-1]
 
-    def sums(self, z: Array, basis: Array) -> Sums:
-        noisy = np.append(self.model.std > 0, False)
-        constants = (like(small, self.problem.model) for small in (np.append(self.shift, 0), noisy, z, basis))
-        cost, *matrices = self.passes.fold(partial(_block_sums, *constants), added, self.model.entry_std)
+def _measure(problem: Problem, model: ErrorModel, shift: Array) -> Callable[[Array, Array], Sums]:
+    """The pass that `Descent` needs, over the rows less ``shift``."""
+    passes = problem.adjusted(_weighting(problem, model)).passes
+
+    def sums(z: Array, basis: Array) -> Sums:
+        constants = (like(small, problem.model) for small in (np.append(shift, 0), model.std > 0, z, basis))
+        cost, *matrices = passes.fold(partial(_block_sums, *constants), added, model.entry_std)
         return Sums(cost, *map(to_numpy, matrices))
+
+    return sums
 
 
 def _misses(rows: Array, std: Array, z: Array) -> tuple[Array, Array, Array]:
@@ -73,7 +57,7 @@ def _misses(rows: Array, std: Array, z: Array) -> tuple[Array, Array, Array]:
 def _block_sums(shift: Array, noisy: Array, z: Array, basis: Array, rows: Array, _: int, std: Array) -> Sums:
     xp = namespace(rows)
     rows = rows - rows[:, -1:] * shift
-    variances, misses, spreads = _misses(rows, xp.astype(std, z.dtype) * noisy[:-1], z)
+    variances, misses, spreads = _misses(rows, xp.astype(std, z.dtype) * noisy, z)
     if count((spreads == 0)[:, 0]) and count(xp.abs(misses) * xp.astype(spreads == 0, z.dtype) > 0):
         return Sums(math.inf, *(0 * small for small in (z @ basis, basis.T @ basis, basis.T @ basis)))
     sigmas = xp.sqrt(nonzero_or_one(spreads))
@@ -110,99 +94,29 @@ def typical_errors(problem: Problem, model: ErrorModel) -> Array:
 
 def solve(problem: Problem, model: ErrorModel, x: Array, intercept: Array, units: Array) -> Solution:
     """From the start ``x`` and ``intercept``. ``units`` are the typical errors of the columns."""
-    n, data = problem.n, _Data(problem, model, centred=model.intercept)
-    shift = data.shift
+    n, shift = problem.n, np.zeros(problem.k)
+    if model.intercept:
+        shift = to_numpy(centring.means(problem, _weighting(problem, model), sparse_too=True)[0])
     z = np.append(to_numpy(x)[:, 0], -1.0)
     z = np.append(z, (to_numpy(intercept)[0] + shift @ z) * model.intercept)
-    free = np.eye(n + 2)[:, : n + 1 + model.intercept]
-
-    def tangents(z: Array) -> Array:
-        """The cost does not change along z, so its largest entry is held."""
-        return free[:, free[np.argmax(np.abs(z[:-1]) * units)] == 0]
-
-    basis, converged, failures = tangents(z), False, 0
-    if not math.isfinite((sums := data.sums(z, basis)).cost):
-        # A row whose only errors meet a zero in the start.
-        z = z + np.append(1e-3 * np.max(np.abs(z[:-1]) * units) / np.where(units > 0, units, np.inf), 0)
-        sums = data.sums(z, basis)
+    descent = Descent(_measure(problem, model, shift), z, units, model.intercept)
     if model.intercept:
-        # Centring leaves only rounding of an exact column that is constant, so its coefficient is held too.
-        lengths = basis @ np.sqrt(np.diagonal(sums.normal))
-        floor = max(1e-13, 2 * problem.precision.roundoff) * lengths[-1] * np.abs(shift)
-        if (constant := np.append((lengths[:-1] <= floor) & (units == 0), False)).any():
-            free = free[:, ~constant]
-            sums = data.sums(z, basis := tangents(z))
-    for _ in range(_MAX_PASSES):
-        whitening = _whitening(sums.normal)
-        curvatures, axes = np.linalg.eigh(whitening.T @ sums.hessian @ whitening)
-        slopes = axes.T @ (whitening.T @ sums.gradient)
-        # Away from a minimum, negative curvature is turned into descent.
-        step = -slopes / np.maximum(np.abs(curvatures), 1e-3 if curvatures.min(initial=1) <= 0 else 0)
-        gain, move = -float(slopes @ step), basis @ (whitening @ (axes @ step)) / 4**failures
-        settled = gain <= 1e-20 * sums.cost or np.all(np.abs(move) <= 4 * ROUNDOFF * np.abs(z)) or failures > 8
-        if settled and not failures and curvatures.min(initial=1) < 0 < sums.cost:  # a saddle
-            move, settled = basis @ (whitening @ axes[:, 0]) * math.sqrt(sums.cost) / 4, False
-        if settled:
-            converged = failures <= 8 or gain <= 1e-10 * sums.cost or sums.cost <= _rounding(z, sums, basis)
-            break
-        held = tangents(z + move)
-        next_basis = basis @ whitening if np.array_equal(held.any(axis=1), basis.any(axis=1)) else held
-        trial = data.sums(z + move, next_basis)
-        # Close to the end, rounding hides the gain in the cost.
-        if trial.cost < sums.cost or (
-            trial.cost <= sums.cost * (1 + 1e-9) and gain <= 1e-9 * sums.cost and _flatter(trial, sums)
-        ):
-            z, basis, sums, failures = z + move, next_basis, trial, 0
-        else:
-            failures += 1 if gain > 1e-9 * sums.cost else 9
-    if z[n] == 0 or (abs(z[n]) * units[n] < 1e-14 * np.max(np.abs(z[:-1]) * units) and units[n]):
+        descent.hold_constant_columns(max(1e-13, 2 * problem.precision.roundoff) * np.abs(shift))
+    converged, z = descent.run(), descent.z
+    if z[n] == 0 or 0 < descent.sizes[n] < 1e-14 * np.max(descent.sizes):
         raise ValueError(
             "the best fit does not involve B at all, so no X expresses it; make another column the response"
         )
 
-    spread = _spread(sums, basis, z, shift)
-    z = np.append(z[:-1], z[-1] - shift @ z[:-1])
+    spread, offset = descent.spread(shift), z[-1:] - shift @ z[:-1]
     factor = None if spread is None else like(spread, x)
-    return Solution(like(-z[:n, None] / z[n], x), like(-z[-1:] / z[n], x), sums.cost, factor, bool(converged))
-
-
-def _whitening(normal: Array) -> Array:
-    """W with Wᵀ ``normal`` W = I, on the directions that the data determines."""
-    lengths = nonzero_or_one(np.sqrt(np.diagonal(normal)))
-    values, vectors = np.linalg.eigh(normal / lengths / lengths[:, None])
-    real = values > 1e-15 * values[-1]
-    return vectors[:, real] / np.sqrt(values[real]) / lengths[:, None]
-
-
-def _flatter(trial: Sums, sums: Sums) -> bool:
-    slopes = [np.linalg.norm(_whitening(one.normal).T @ one.gradient) for one in (trial, sums)]
-    return bool(slopes[0] < slopes[1] / 2)
-
-
-def _rounding(z: Array, sums: Sums, basis: Array) -> float:
-    """The cost that rounding z alone may leave on data that fits exactly."""
-    back = np.linalg.pinv(basis)
-    return float((1e3 * ROUNDOFF) ** 2 * np.sum(z**2 * np.diagonal(back.T @ sums.normal @ back)))
-
-
-def _spread(sums: Sums, basis: Array, z: Array, shift: Array) -> Array:
-    """`Uncertainty.factor`: from York's matrix N as N⁻¹, or with the Hessian H as H⁻¹ N H⁻¹."""
-    whitening = _whitening(sums.normal)
-    curvatures, axes = np.linalg.eigh(whitening.T @ sums.hessian @ whitening)
-    if whitening.shape[1] < len(z) - 2 + basis[-1].any() or curvatures[0] <= 0:
-        return None
-    unshifted = np.eye(len(z))
-    unshifted[-1, :-1] = -shift
-    first_order = propagated(unshifted @ z[:, None], unshifted @ basis @ whitening @ axes)
-    full = first_order / curvatures
-    holds = np.all(np.linalg.norm(full, axis=1) <= _FIRST_ORDER_HOLDS * np.linalg.norm(first_order, axis=1))
-    return first_order if holds else full
+    return Solution(like(-z[:n, None] / z[n], x), like(-offset / z[n], x), descent.sums.cost, factor, converged)
 
 
 def cost_of(problem: Problem, model: ErrorModel, x: Array, intercept: Array) -> float:
     problem.check_finite()
     z = np.concatenate([to_numpy(x)[:, 0], [-1.0], to_numpy(intercept)])
-    return _Data(problem, model, centred=False).sums(z / np.abs(z).max(), np.eye(len(z), 1)).cost
+    return _measure(problem, model, np.zeros(problem.k))(z / np.abs(z).max(), np.eye(len(z), 1)).cost
 
 
 @dataclass(frozen=True)

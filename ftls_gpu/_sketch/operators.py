@@ -7,7 +7,7 @@ import numpy as np
 
 from .._backends import passes_for
 from .._backends.hashing import Gaussian, SparseSign
-from .._linalg import Array, like
+from .._linalg import Array, gram_of, like
 from .._problem import Problem
 
 KINDS = ("countsketch", "sparse_sign", "gaussian", "countsketch+gaussian")
@@ -59,6 +59,13 @@ def sketches_of(problem: Problem, rows: int, rng: np.random.Generator, kind: str
     if count == 1:
         return [Sketch(tall, rows)]
     return [Sketch(count**0.5 * tall[run * rows : (run + 1) * rows, :], rows) for run in range(count)]
+
+
+def gram_of_sketch(problem: Problem, rows: int, rng: np.random.Generator, kind: str) -> Array:
+    """That of `sketch_of`, with fewer ``rows`` than the data."""
+    if kind in ("countsketch", "sparse_sign"):
+        return problem.sketch_gram(SparseSign(rows, _nonzeros(rows, kind), draw_seed(rng)))
+    return gram_of(sketch_of(problem, rows, rng, kind).matrix)
 
 
 def seconds(problem: Problem, rows: int, kind: str) -> float:

@@ -2,15 +2,31 @@
 
 import numpy as np
 
-from .._linalg import Array, adjoint, namespace
+from .._linalg import Array, adjoint, identity, namespace
 
 _BLOCK = 128
+_IN_PLACE_SIZE = 256
 
 
-def factor(hermitian: Array) -> Array | None:
-    """L with L Lᴴ = ``hermitian``; None if that is not positive definite."""
+def factor(hermitian: Array, shift: float, lift: Array = None) -> Array | None:
+    """L with L Lᴴ = ``hermitian`` + ``shift`` I + ``lift`` ``lift``ᴴ; None if that is not positive definite.
+
+    What lies above the diagonal is not part of it.
+    """
+    xp, size = namespace(hermitian), hermitian.shape[0]
+    if lift is None:
+        matrix = xp.asarray(hermitian, copy=True)
+    else:
+        matrix = lift * adjoint(lift) if lift.shape[1] == 1 else lift @ adjoint(lift)
+        matrix += hermitian
     try:
-        return namespace(hermitian).linalg.cholesky(hermitian)
+        if xp is np and size > _IN_PLACE_SIZE:
+            import scipy.linalg
+
+            np.fill_diagonal(matrix, np.diagonal(matrix) + shift)
+            # The transpose is in LAPACK's order. NumPy's own copies take longer than the factoring.
+            return scipy.linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)[0].conj()
+        return xp.linalg.cholesky(matrix + shift * identity(size, matrix))
     except np.linalg.LinAlgError:
         return None
 
@@ -21,7 +37,9 @@ class Triangular:
     def __init__(self, lower: Array) -> None:
         self.xp, self.lower, size = namespace(lower), lower, lower.shape[0]
         self.blocks = [slice(start, min(start + _BLOCK, size)) for start in range(0, size, _BLOCK)]
-        self.inverses = [self.xp.linalg.inv(lower[block, block]) for block in self.blocks]
+        self.inverses = [
+            self.xp.linalg.inv(adjoint(self.xp.triu(adjoint(lower[block, block])))) for block in self.blocks
+        ]
 
     def forward(self, vectors: Array) -> Array:
         """L⁻¹ ``vectors``"""

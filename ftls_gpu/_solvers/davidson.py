@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from .._linalg import Array, adjoint, namespace, orthonormal, outside, real_part
+from .._linalg import Array, adjoint, namespace, norm, orthonormal, outside, real_part
 
 
 class Davidson:
@@ -12,6 +12,7 @@ class Davidson:
         self.xp, self._multiply, self.wanted = namespace(start), multiply, start.shape[1]
         self._basis = orthonormal(start)
         self._products = multiply(self._basis)
+        self._projected = adjoint(self._basis) @ self._products
         self._extract()
 
     @property
@@ -19,16 +20,26 @@ class Davidson:
         return bool(self._basis.shape[1] + self.wanted <= self._basis.shape[0])
 
     def expand(self, directions: Array) -> None:
-        xp, known = self.xp, self._basis.shape[1]
-        fresh = orthonormal(xp.concat([self._basis, directions], axis=1))[:, known:]
+        xp, fresh = self.xp, self._beyond_basis(directions)
+        products = self._multiply(fresh)
+        across = adjoint(self._basis) @ products
         self._basis = xp.concat([self._basis, fresh], axis=1)
-        self._products = xp.concat([self._products, self._multiply(fresh)], axis=1)
+        self._products = xp.concat([self._products, products], axis=1)
+        top = xp.concat([self._projected, across], axis=1)
+        self._projected = xp.concat([top, xp.concat([adjoint(across), adjoint(fresh) @ products], axis=1)])
         self._extract()
+
+    def _beyond_basis(self, directions: Array) -> Array:
+        """By projecting twice, unless the directions add so little that only Householder's QR is safe."""
+        basis = self._basis
+        fresh = outside(basis, orthonormal(outside(basis, directions)))
+        if norm(fresh) ** 2 > directions.shape[1] - 0.5:
+            return orthonormal(fresh)
+        return orthonormal(self.xp.concat([basis, directions], axis=1))[:, basis.shape[1] :]
 
     def _extract(self) -> None:
         xp, wanted = self.xp, self.wanted
-        projected = adjoint(self._basis) @ self._products
-        projected = (projected + adjoint(projected)) / 2
+        projected = (self._projected + adjoint(self._projected)) / 2
         values, mixtures = xp.linalg.eigh(projected)
         mixture = mixtures[:, :wanted]
         if values.shape[0] > wanted and float(values[wanted]) > 1.001 * abs(float(values[wanted - 1])):

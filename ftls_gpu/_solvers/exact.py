@@ -23,15 +23,14 @@ _BRIEF_SECONDS = 0.25
 def solve(problem: Problem, asked: str, request: Request) -> Fit:
     plan = routes(problem, request, asked)
     for place, route in enumerate(plan):
-        problem.require(route.demand.numbers, f"method={route.method!r}")
-        if route.way is Way.REFINED:
-            refine = shortcuts.from_gram if route.method == "gram" else shortcuts.exact_from_sketch
-            if refined := refine(problem, request):
-                return _finished(problem, refined, route, request)
-            if route.may_give_up:
-                continue
+        why = "with columns that are empty or nearly dependent, or too much noise, " * (plan[0].way is Way.DIAGONAL)
+        problem.require(route.demand.numbers, f"{why * bool(place)}method={route.method!r}")
+        later = [after.demand.seconds for after in plan[place + 1 :] if problem.fits(after.demand.numbers)]
+        if refined := _by_shortcut(problem, route, request, min(later, default=math.inf)):
+            return _finished(problem, refined, route, request)
+        if route.may_give_up:
+            continue
         # An iteration may take as long as the method that would replace it, and a little over its own estimate.
-        later = [after.demand.seconds for after in plan[place + 1 :]]
         patience = max(min(later, default=math.inf), 20 * route.demand.seconds if problem.k >= WIDE else 0.0)
         solver = _solver(problem, route, request, patience)
         cut = choose_cut(problem, solver, request.rank, request.nongeneric, request.scaled_lam(problem))
@@ -52,9 +51,19 @@ def solve(problem: Problem, asked: str, request: Request) -> Fit:
     return _finished(problem, fit, route, request)
 
 
+def _by_shortcut(problem: Problem, route: Route, request: Request, rival_seconds: float) -> Fit | None:
+    if route.way is Way.DIAGONAL:
+        return shortcuts.from_diagonal(problem, request, max(rival_seconds / 2, 2 * route.demand.seconds))
+    if route.way is Way.AUDITED:
+        return shortcuts.from_rough_gram(problem, request) or shortcuts.from_gram(problem, request)
+    if route.way is Way.REFINED:
+        return (shortcuts.from_gram if route.method == "gram" else shortcuts.exact_from_sketch)(problem, request)
+    return None
+
+
 def _finished(problem: Problem, fit: Fit, route: Route, request: Request) -> Fit:
     """With exact moments in place of a sketch's, where those add little to the time."""
-    moments, estimates = fit.moments if problem.d == 1 and not request.bounded else None, problem.passes.estimates
+    moments, estimates = fit.moments if problem.d == 1 and request.wants_moments else None, problem.passes.estimates
     if moments and moments.sketch_rows and estimates().r_factor < max(_BRIEF_SECONDS, route.demand.seconds / 2):
         moments = Moments(problem.r_factor(), False)
     return replace(fit, method=route.method, moments=moments)

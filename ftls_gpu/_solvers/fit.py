@@ -23,6 +23,8 @@ class Request:
     delta: float | None
     #: Whether that bound is the promise, as in `ftls`, or only the limit on Split, as in `tls`.
     bounded: bool
+    #: Whether standard errors may be asked for.
+    wants_moments: bool = False
 
     def scaled_lam(self, problem: Problem) -> float:
         """The scale is known only after the first pass."""
@@ -55,6 +57,8 @@ class Fit:
     method: str = ""
     sketch_size: int | None = None
     moments: Moments | None = None
+    #: Whether there are no moments only because they would be k×k.
+    sparing: bool = False
     #: The least singular value that is kept, over the next.
     gap_ratio: float | None = None
 

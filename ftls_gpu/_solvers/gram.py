@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 from .._linalg import Array, adjoint, eigh_descending, orthonormal, spectral_norm
 from .._problem import Problem
 from .._sketch.operators import sampling_step
-from . import refinement, surrogate
+from . import audit, refinement, surrogate
 from .fit import Request
 from .ritz import ritz_pairs, tail_from, with_others
 from .spectrum import FLOOR, Demand, Solver, Spectrum, Way, target_error, tolerable_error
@@ -15,24 +16,54 @@ _MAX_CORRECTIONS = 8
 # A Gram matrix in single precision is worth a try if each correction should gain this factor.
 _ROUGH_GAIN = 20
 # The sample that foretells that has this many rows a column, and may take this part of the time.
-_PILOT_HEIGHT, _PILOT_SHARE = 6, 0.04
+_PILOT_HEIGHT, _PILOT_SHARE = 4, 0.04
+# The passes that an audited Gram matrix takes, with a probe beside the vectors, if it is at the end of its range.
+_AUDITED_PASSES = 4
 
 
-def plan(problem: Problem, request: Request, probe: bool) -> tuple[Way, Demand]:
-    """The fastest way to use the Gram matrix. Unless asked to ``probe``, it takes single precision on trust."""
+def ways(problem: Problem, request: Request) -> list[tuple[Way, Demand]]:
+    """The ways to use the Gram matrix, fastest first. Those in single precision suit only some data: see `Pilot`."""
     estimates, k, width = problem.passes.estimates(), problem.k, min(request.rank, problem.k - request.rank)
-    seconds = {Way.PLAIN: estimates.gram + estimates.eigh(k)}
+    seconds, pilot = {Way.PLAIN: estimates.gram + estimates.eigh(k)}, Pilot(problem, request).seconds
     if k > surrogate.EIGH_COLUMNS and refinement.applies(problem, request):
         seconds[Way.REFINED] = estimates.gram + surrogate.seconds(problem) + estimates.product(problem.d)
-    step = sampling_step(problem.m / (_PILOT_HEIGHT * k))
-    pilot = estimates.sampled_gram(step) + estimates.eigh(k) / 2
+        passes = _AUDITED_PASSES * estimates.product(problem.d + 1)
+        seconds[Way.AUDITED] = pilot + estimates.rough_gram + 1.5 * surrogate.seconds(problem) + passes
     # `lam` needs the accurate matrix in any case.
-    if width and not request.lam and pilot < _PILOT_SHARE * estimates.gram:
-        rough = pilot + estimates.rough_gram + estimates.eigh(k) + 1.2 * estimates.product(width)
-        if rough < min(seconds.values()) and (not probe or _wide_gap(problem, request.rank, step)):
-            seconds[Way.ROUGH] = rough
-    way = min(seconds, key=seconds.__getitem__)
-    return way, Demand(seconds[way], 6 * k**2)
+    if width and not request.lam and pilot:
+        seconds[Way.ROUGH] = pilot + estimates.rough_gram + estimates.eigh(k) + 1.2 * estimates.product(width)
+    return [(way, Demand(seconds[way], 6 * k**2)) for way in sorted(seconds, key=seconds.__getitem__)]
+
+
+class Pilot:
+    """Foretells from a few rows whether single precision will do."""
+
+    def __init__(self, problem: Problem, request: Request) -> None:
+        self.problem, self.rank, estimates = problem, request.rank, problem.passes.estimates()
+        self.step = sampling_step(problem.m / (_PILOT_HEIGHT * problem.k))
+        seconds = estimates.sampled_gram(self.step) + estimates.eigh(problem.k) / 3
+        #: Zero if it would take too long to be worth it.
+        self.seconds = seconds if seconds < _PILOT_SHARE * estimates.gram else 0.0
+
+    def allows(self, way: Way) -> bool:
+        """With no sample, an audit is left to find out."""
+        if way not in (Way.ROUGH, Way.AUDITED) or not self.seconds:
+            return True
+        if self._findings is None:
+            return False
+        gap, bound, expected = self._findings
+        return gap > _ROUGH_GAIN * (bound if way is Way.ROUGH else expected / 4)
+
+    @cached_property
+    def _findings(self) -> tuple[float, float, float] | None:
+        """The gap between the eigenvalues at the cut, a bound on the error of single precision, and a guess at it."""
+        problem, gram = self.problem, self.problem.sampled_gram(0, self.step)
+        if gram is None:
+            return None
+        with surrogate.algebra(problem):
+            squares = problem.xp.linalg.eigvalsh(gram)
+        bound = problem.passes.gram_error(rough=True) * float(squares[-1])
+        return float(squares[-self.rank] - squares[-self.rank - 1]), bound, audit.expected_error(gram, problem.m)
 
 
 def solver(problem: Problem, way: Way) -> Solver:
@@ -42,15 +73,6 @@ def solver(problem: Problem, way: Way) -> Solver:
 
 def _exact_solver(problem: Problem) -> "GramSolver":
     return GramSolver(problem, problem.gram(), problem.passes.gram_error())
-
-
-def _wide_gap(problem: Problem, rank: int, step: int) -> bool:
-    pilot = problem.sampled_gram(0, step)
-    if pilot is None:
-        return False
-    squares = problem.xp.linalg.eigvalsh(pilot)
-    noise = problem.passes.gram_error(rough=True) * float(squares[-1])
-    return float(squares[-rank] - squares[-rank - 1]) > _ROUGH_GAIN * noise
 
 
 class _RoughFirst:

@@ -1,21 +1,21 @@
-"""The fast way for a generic problem with few responses: refine a surrogate's guess, a pass a step, to a proven bound.
+"""The fast way for a generic problem with few responses: refine a guess, a pass a step, to a proven bound.
 
 It finds only the d dropped directions. Whatever needs more, such as a tie or a nongeneric problem, is left to others.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 from .._linalg import Array, norm, spectral_norm
 from .._problem import Problem
+from .audit import Audit
 from .davidson import Davidson
-from .fit import Fit, Moments, Request, gap_ratio, rounded
+from .fit import Fit, Request, gap_ratio, rounded
 from .solution import generic_solution
-from .spectrum import FLOOR, rounding_in_tail, target_error, tolerable_error
+from .spectrum import FLOOR, rounding_in_tail, tolerable_error
 from .subspace import Subspace, measure
-from .surrogate import Bottom, Surrogate, bottom_of
+from .surrogate import Bottom
 
 # With fewer columns, the general methods spend nothing on small matrices that this could save.
 _MIN_COLUMNS = 48
@@ -37,23 +37,24 @@ def applies(problem: Problem, request: Request) -> bool:
     return few and problem.m >= problem.k >= _MIN_COLUMNS and request.rank == problem.n and not request.lam
 
 
-def exactly(problem: Problem, request: Request, surrogate: Surrogate, passes: int) -> Fit | None:
+def exactly(
+    problem: Problem, request: Request, bottom: Bottom | None, passes: int, audit: Audit | None = None
+) -> Fit | None:
     """A fit that keeps the promise of `tls`, if one is reached in so many passes."""
-    errors: list[float] = []
 
-    def good_enough(progress: _Progress, largest: float) -> bool:
-        errors.append(progress.sine * progress.gap)
-        if errors[-1] <= target_error(problem.precision, largest, progress.gap, sharp=False):
-            return True
-        stalled = len(errors) > 2 and errors[-1] > errors[-3] / 2
-        return stalled and errors[-1] <= tolerable_error(problem.precision, largest, progress.gap)
+    def good_enough(progress: _Progress) -> bool:
+        assert bottom
+        # This bound is proved, and the true error is well below it, so it may use the part that others settle for.
+        return progress.sine * progress.gap <= tolerable_error(problem.precision, bottom.largest, progress.gap)
 
-    return _refined(problem, request, surrogate, passes, good_enough)
+    with problem.passes.quiet_blas():
+        return _refined(problem, request, bottom, passes, good_enough, audit)
 
 
-def within_bound(problem: Problem, request: Request, surrogate: Surrogate, passes: int) -> Fit | None:
+def within_bound(problem: Problem, request: Request, bottom: Bottom | None, passes: int) -> Fit | None:
     """A fit that is shown to keep the bound of `ftls`, if one is reached in so many passes."""
-    return _refined(problem, request, surrogate, passes, lambda now, _: now.cost <= _bound(problem, request, now))
+    with problem.passes.quiet_blas():
+        return _refined(problem, request, bottom, passes, lambda now: now.cost <= _bound(problem, request, now), None)
 
 
 def _bound(problem: Problem, request: Request, progress: _Progress) -> float:
@@ -64,32 +65,31 @@ def _bound(problem: Problem, request: Request, progress: _Progress) -> float:
 def _refined(
     problem: Problem,
     request: Request,
-    surrogate: Surrogate,
+    bottom: Bottom | None,
     passes: int,
-    good_enough: Callable[[_Progress, float], bool],
+    good_enough: Callable[[_Progress], bool],
+    audit: Audit | None,
 ) -> Fit | None:
-    d, scale, total = problem.d, problem.passes.scale, 0.0
-    bottom = bottom_of(problem, surrogate, d)
     if bottom is None:
         return None
+    xp, scale, total = problem.xp, problem.passes.scale, 0.0
 
     def multiply(basis: Array) -> Array:
         nonlocal total
-        normal, _, total = problem.product(basis)
-        return normal
+        width, probes = basis.shape[1], [audit.probe()] if audit and not audit.passed else []
+        normal, _, total = problem.product(xp.concat([basis, *probes], axis=1))
+        if audit and probes:
+            audit.take(probes[0], normal[:, width:])
+        return normal[:, :width]
 
-    search = Davidson(multiply, bottom.guesses[:, :d])
-    if problem.passes.scale != scale:  # A sample missed the rows that called for that.
-        return None
+    search = Davidson(multiply, bottom.guesses)
     for done in range(1, passes + 1):
+        if problem.passes.scale != scale or (audit and audit.failed):  # A sample may miss rows that call for scaling.
+            return None
         whitened = bottom.lower.forward(search.residuals)
         progress = _assess(problem, search.values, whitened, bottom, total)
-        if progress and good_enough(progress, bottom.largest):
-            fit = _fit(problem, search.vectors, progress)
-            if fit is None or (request.bounded and fit.cost > _bound(problem, request, progress)):
-                return None
-            ratio = gap_ratio(math.sqrt(bottom.next_square), math.sqrt(max(float(problem.xp.max(search.values)), 0.0)))
-            return replace(fit, moments=Moments(surrogate.matrix, True, surrogate.sketch_rows), gap_ratio=ratio)
+        if progress and good_enough(progress) and (audit is None or audit.passed):
+            return _fit(problem, request, search, bottom, progress)
         if done == passes or not search.has_room or (progress is None and done >= 4):
             break
         search.expand(bottom.lower.backward(whitened))
@@ -112,8 +112,8 @@ def _assess(problem: Problem, values: Array, whitened: Array, bottom: Bottom, to
     return _Progress(cost, norm(whitened) ** 2 * bottom.ceiling / distance / (1 - sine**2), sine, gap, total)
 
 
-def _fit(problem: Problem, dropped: Array, progress: _Progress) -> Fit | None:
-    x = generic_solution(dropped, problem.n)
+def _fit(problem: Problem, request: Request, search: Davidson, bottom: Bottom, progress: _Progress) -> Fit | None:
+    x = generic_solution(search.vectors, problem.n)
     if x is None:
         return None
     x, cost, precision = rounded(problem, x), progress.cost, problem.precision
@@ -122,4 +122,8 @@ def _fit(problem: Problem, dropped: Array, progress: _Progress) -> Fit | None:
     turn = FLOOR + 4 * precision.roundoff * (1 + norm(x) if problem.d > 1 else 1)
     if rounding_in_tail(cost, problem.d, turn * math.sqrt(progress.total)) > 0.5 * precision.cost * cost:
         cost = measure(problem, space).cost
-    return Fit(x, problem.n, space, cost, cost)
+    if request.bounded and cost > _bound(problem, request, progress):
+        return None
+    below = math.sqrt(max(float(problem.xp.max(search.values)), 0.0))
+    ratio = bottom.next_square and gap_ratio(math.sqrt(bottom.next_square), below)
+    return Fit(x, problem.n, space, cost, cost, moments=bottom.moments, sparing=not bottom.moments, gap_ratio=ratio)

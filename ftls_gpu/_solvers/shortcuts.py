@@ -8,20 +8,43 @@ import numpy as np
 from .._backends.passes import Estimates
 from .._problem import Problem
 from .._sketch import operators
-from . import certificate, refinement, surrogate
+from . import audit, certificate, diagonal, refinement, surrogate
 from .fit import Fit, Request
 from .spectrum import Demand
-from .surrogate import Surrogate
+from .surrogate import Bottom, Surrogate
 
 # Standard deviations of margin where no failure is allowed for.
 _EXACT_MARGIN = 6.0
 _SKETCH_HEIGHTS = (4, 6, 8, 12, 16, 24, 32, 48, 64)
-_GRAM_PASSES, _BOUND_PASSES = 6, 6
+_GRAM_PASSES, _ROUGH_PASSES, _BOUND_PASSES, _DIAGONAL_PASSES = 6, 9, 6, 100
 
 
 def from_gram(problem: Problem, request: Request) -> Fit | None:
     """The exact fit with no full eigendecomposition."""
-    return refinement.exactly(problem, request, Surrogate(problem.gram(), problem.passes.gram_error()), _GRAM_PASSES)
+    bottom = surrogate.bottom_of(problem, Surrogate(problem.gram(), problem.passes.gram_error()))
+    return refinement.exactly(problem, request, bottom, _GRAM_PASSES)
+
+
+def from_rough_gram(problem: Problem, request: Request) -> Fit | None:
+    """`from_gram` in single precision."""
+    rough = problem.rough_gram()
+    with surrogate.algebra(problem):
+        found = None if rough is None else audit.bottom_of(problem, rough)
+    return found and refinement.exactly(problem, request, found[0], _ROUGH_PASSES, found[1])
+
+
+def diagonal_demand(problem: Problem) -> Demand:
+    """Of `from_diagonal`, if the columns are as good as independent."""
+    estimates, d = problem.passes.estimates(), problem.d
+    passes = 10 + 2 * _passes_to_angle(problem, max(problem.m / problem.k, 2.0))
+    return Demand(passes * (1e-3 + estimates.product(d)), 8 * _DIAGONAL_PASSES * d * problem.k)
+
+
+def from_diagonal(problem: Problem, request: Request, seconds: float) -> Fit | None:
+    """The exact fit with nothing k×k. Each of its three stages gives up after a third of these ``seconds``."""
+    passes = int(min(seconds / 3 / problem.passes.estimates().product(problem.d), _DIAGONAL_PASSES))
+    with problem.passes.quiet_blas():
+        return refinement.exactly(problem, request, diagonal.bottom_of(problem, passes), 2 * passes)
 
 
 def exact_demand(problem: Problem) -> Demand | None:
@@ -35,8 +58,8 @@ def exact_from_sketch(problem: Problem, request: Request) -> Fit | None:
     assert plan
     _, rows, passes = plan
     # A fixed seed: the answer does not depend on it, and `tls` is repeatable.
-    stand_in = _sketched(problem, rows, _kind(rows), np.random.default_rng(0), _EXACT_MARGIN)
-    return refinement.exactly(problem, request, stand_in, 2 * passes)
+    bottom = _sketched(problem, rows, _kind(rows), np.random.default_rng(0), _EXACT_MARGIN)
+    return refinement.exactly(problem, request, bottom, 2 * passes)
 
 
 def bounded_rows(problem: Problem, most: int) -> int:
@@ -53,8 +76,8 @@ def bounded_seconds(problem: Problem, request: Request, rows: int, kind: str) ->
 def bounded_from_sketch(
     problem: Problem, request: Request, rows: int, kind: str, rng: np.random.Generator
 ) -> Fit | None:
-    stand_in = _sketched(problem, rows, kind, rng, certificate.MARGIN)
-    fit = refinement.within_bound(problem, request, stand_in, _BOUND_PASSES)
+    bottom = _sketched(problem, rows, kind, rng, certificate.MARGIN)
+    fit = refinement.within_bound(problem, request, bottom, _BOUND_PASSES)
     return fit and replace(fit, method="sketch", sketch_size=rows)
 
 
@@ -71,23 +94,30 @@ def bounded_from_sample(problem: Problem, request: Request, rng: np.random.Gener
     gram = problem.sampled_gram(first, step)
     if gram is None:
         return None
-    fit = refinement.within_bound(problem, request, Surrogate(gram, problem.passes.gram_error(), share=1 / step), 2)
+    bottom = surrogate.bottom_of(problem, Surrogate(gram, problem.passes.gram_error(), share=1 / step))
+    fit = refinement.within_bound(problem, request, bottom, 2)
     return fit and replace(fit, method="sketch", sketch_size=len(range(first, problem.m, step)))
 
 
-def _sketched(problem: Problem, rows: int, kind: str, rng: np.random.Generator, margin: float) -> Surrogate:
-    return Surrogate.of_sketch(operators.sketch_of(problem, rows, rng, kind), problem.d, margin)
+def _sketched(problem: Problem, rows: int, kind: str, rng: np.random.Generator, margin: float) -> Bottom | None:
+    gram = operators.gram_of_sketch(problem, rows, rng, kind)
+    return surrogate.bottom_of(problem, Surrogate.of_sketch(gram, rows, problem.d, margin))
 
 
 def _kind(rows: int) -> str:
     return "countsketch" if rows >= operators.COUNTSKETCH_MIN_ROWS else "sparse_sign"
 
 
+def _passes_to_angle(problem: Problem, height: float) -> int:
+    """With so many rows a column, a pass divides the error by about √height."""
+    return math.ceil(-2 * math.log(problem.precision.angle) / math.log(height))
+
+
 def _exact_plan(problem: Problem) -> tuple[float, int, int] | None:
-    """The seconds, rows and passes of the best sketch. A pass divides the error by about √(rows / k)."""
+    """The seconds, rows and passes of the best sketch."""
     estimates, plans = problem.passes.estimates(), []
     for height in _SKETCH_HEIGHTS:
-        rows, passes = height * problem.k, 2 + math.ceil(-2 * math.log(problem.precision.angle) / math.log(height))
+        rows, passes = height * problem.k, 2 + _passes_to_angle(problem, height)
         if rows * problem.k <= problem.entries / 8:
             plans.append((_seconds(problem, estimates, rows, _kind(rows), passes), rows, passes))
     return min(plans, default=None)

@@ -61,6 +61,10 @@ class Way(Enum):
     ROUGH = auto()
     #: Through `refinement`, which may give up.
     REFINED = auto()
+    #: The same, from a Gram matrix in single precision.
+    AUDITED = auto()
+    #: The same, with nothing k×k.
+    DIAGONAL = auto()
 
 
 class Factored:

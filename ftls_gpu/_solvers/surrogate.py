@@ -1,20 +1,23 @@
 """A k×k stand-in for CᴴC that is known to lie below it. It gives a start, a preconditioner, and a proof of the gap."""
 
 import math
-from typing import NamedTuple
+from contextlib import AbstractContextManager, nullcontext
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._linalg import Array, adjoint, identity, norm
+from .._linalg import Array, norm
 from .._problem import Problem
-from .._sketch.operators import Sketch, gaussian
+from .._sketch.operators import gaussian
 from . import cholesky
 from .certificate import stretch
 from .davidson import Davidson
+from .fit import Moments
 from .spectrum import FLOOR
 
 #: Up to this size, finding every eigenvector is as fast as finding a few.
 EIGH_COLUMNS = 256
+_THREADED_COLUMNS = 3000
 _MAX_STEPS = 40
 # The part of the estimated gap that is then proved.
 _PROVED_SHARE = 0.75
@@ -30,38 +33,56 @@ class Surrogate(NamedTuple):
     #: The part of the data's energy that it is expected to hold.
     share: float = 1.0
     sketch_rows: int | None = None
+    #: An error beyond ``rounding``, in its own units.
+    error: float = 0.0
 
     @classmethod
-    def of_sketch(cls, sketch: Sketch, dropped: int, margin: float) -> "Surrogate":
-        anywhere, at_cut = (
-            stretch(dimension, sketch.rows, margin) ** 2 for dimension in (sketch.matrix.shape[1], dropped + 1)
-        )
-        rounding = FLOOR * (1 + (min(sketch.rows, 384) + sketch.rows / 256) / 64)
-        return cls(adjoint(sketch.matrix) @ sketch.matrix, rounding, anywhere, at_cut, sketch_rows=sketch.rows)
+    def of_sketch(cls, gram: Array, rows: int, dropped: int, margin: float) -> "Surrogate":
+        anywhere, at_cut = (stretch(dimension, rows, margin) ** 2 for dimension in (gram.shape[0], dropped + 1))
+        return cls(gram, FLOOR * (1 + (min(rows, 384) + rows / 128) / 64), anywhere, at_cut, sketch_rows=rows)
+
+
+class Factor(Protocol):
+    def forward(self, vectors: Array) -> Array:
+        """L⁻¹ ``vectors``"""
+
+    def backward(self, vectors: Array) -> Array:
+        """L⁻ᴴ ``vectors``"""
 
 
 class Bottom(NamedTuple):
-    """What a surrogate tells of the small end of the spectrum."""
+    """What is known of the small end of the spectrum."""
 
-    #: Guesses at the dropped directions, and one more.
+    #: Guesses at the dropped directions.
     guesses: Array
     #: A lower bound on the least eigenvalue of CᴴC that is kept.
     above: float
     #: An estimate of σ₁, more likely low than high.
     largest: float
     #: L, where L Lᴴ is at most ``ceiling`` at that eigenvalue, and grows no faster than CᴴC beyond it.
-    lower: cholesky.Triangular
+    lower: Factor
     ceiling: float
     #: An estimate of the eigenvalue that ``above`` bounds.
-    next_square: float
+    next_square: float | None = None
+    moments: Moments | None = None
 
 
-def bottom_of(problem: Problem, surrogate: Surrogate, dropped: int) -> Bottom | None:
+def algebra(problem: Problem) -> AbstractContextManager[None]:
+    """The setting for factoring a surrogate. NumPy and SciPy each have threads, which spin against each other."""
+    return problem.passes.quiet_blas() if problem.k < _THREADED_COLUMNS else nullcontext()
+
+
+def bottom_of(problem: Problem, surrogate: Surrogate) -> Bottom | None:
     """None if the surrogate shows no gap that could be relied on."""
-    matrix, rng = surrogate.matrix, np.random.default_rng(0)
+    with algebra(problem):
+        return _bottom_of(problem, surrogate)
+
+
+def _bottom_of(problem: Problem, surrogate: Surrogate) -> Bottom | None:
+    matrix, dropped, rng = surrogate.matrix, problem.d, np.random.default_rng(0)
     top = _largest_eigenvalue(matrix, rng)
-    noise = 2 * (surrogate.rounding + FLOOR) * top
-    factor = cholesky.factor(matrix + 2 * noise * identity(problem.k, matrix)) if top else None
+    noise = 2 * (surrogate.rounding + FLOOR) * top + surrogate.error
+    factor = cholesky.factor(matrix, 2 * noise) if top else None
     if factor is None:
         return None
     lower = cholesky.Triangular(factor)
@@ -75,20 +96,19 @@ def bottom_of(problem: Problem, surrogate: Surrogate, dropped: int) -> Bottom | 
         estimate = float(search.values[dropped])
         level = below + _PROVED_SHARE * (estimate - below)
         # Lifting the dropped directions leaves a matrix above this level only if all other eigenvalues are.
-        lifted = (top * vectors[:, :dropped]) @ adjoint(vectors[:, :dropped])
-        lifted += matrix
-        if cholesky.factor(lifted - level * identity(problem.k, matrix)) is None:
+        if cholesky.factor(matrix, -level, lift=math.sqrt(top) * vectors[:, :dropped]) is None:
             return None
     above = (level - 2 * noise) / surrogate.stretch_at_cut
     if above <= max(below, 0.0) / surrogate.share + 4 * noise:
         return None
-    largest = math.sqrt(top / surrogate.stretch_at_cut)
-    return Bottom(vectors[:, : dropped + 1], above, largest, lower, surrogate.stretch * above + 3 * noise, estimate)
+    largest, ceiling = math.sqrt(top / surrogate.stretch_at_cut), surrogate.stretch * above + 3 * noise
+    moments = Moments(matrix, True, surrogate.sketch_rows)
+    return Bottom(vectors[:, :dropped], above, largest, lower, ceiling, estimate, moments)
 
 
 def seconds(problem: Problem) -> float:
     estimates, k = problem.passes.estimates(), problem.k
-    return 2e-3 + (estimates.eigh(k) if k <= EIGH_COLUMNS else 0.02 + (1.5 * k + 600) * k**2 * estimates.flop)
+    return 2e-3 + (estimates.eigh(k) if k <= EIGH_COLUMNS else 0.01 + (1.5 * k + 1500) * k**2 * estimates.flop)
 
 
 def _largest_eigenvalue(matrix: Array, rng: np.random.Generator) -> float:

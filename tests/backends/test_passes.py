@@ -57,7 +57,9 @@ def test_a_sketch_too_large_for_the_cache(host, storage, nonzeros, n, d):
     buckets, values = operator.entries(0, 3000)
     S = scipy.sparse.coo_array((values.ravel(), (buckets.ravel(), np.repeat(np.arange(3000), nonzeros))), (1900, 3000))
     passes = Problem({"A": STORAGE[storage](A), "B": STORAGE[storage](B)}).passes
-    assert np.abs(passes.sketch(operator) - S @ joined(A, B)).max() < 1e-12
+    sketch = S @ joined(A, B)
+    assert np.abs(passes.sketch(operator) - sketch).max() < 1e-12
+    assert np.abs(passes.sketch_gram(operator) - sketch.T @ sketch).max() < 1e-10
 
 
 def test_a_sparse_row_longer_than_a_tile(host):
@@ -76,3 +78,9 @@ def test_gram_error_is_a_bound_when_every_term_rounds_alike(host, store):
     passes = Problem({"A": store(A), "B": A[:, 0]}).passes
     exact = 300_000 * np.longdouble(0.1) ** 2
     assert abs(passes.gram()[0, 0] - exact) <= passes.gram_error() * exact
+
+
+@pytest.mark.parametrize("storage", ["C", "Fortran"])
+@pytest.mark.parametrize(("n", "d"), [(199, 1), (239, 1), (3, 410)])
+def test_rows_of_several_panels(host, storage, n, d):
+    check_passes(host, *map(STORAGE[storage], matrices(700, n, d)))

@@ -150,7 +150,8 @@ def test_a_nan_is_reported_whether_or_not_it_is_sampled(solve, row):
     ("condition", "scale", "rank"), [(3, 1, 12), (100, 1, 12), (1e5, 1, 12), (3, 1e25, 12), (3, 1e-25, 12), (9, 1, 4)]
 )
 def test_single_precision_arithmetic_costs_no_accuracy(backend, monkeypatch, dtype, condition, scale, rank):
-    monkeypatch.setattr(gram, "plan", lambda *_: (Way.ROUGH, Demand(0.0, 0.0)))
+    monkeypatch.setattr(gram, "ways", lambda *_: [(Way.ROUGH, Demand(0.0, 0.0))])
+    monkeypatch.setattr(gram.Pilot, "allows", lambda *_: True)
     A, B = ((scale * M).astype(dtype) for M in problems.conditioned(condition, 1500, 12))
     Oracle(A, B).check_exact(backend.tls(A, B, method="gram", rank=rank))
 

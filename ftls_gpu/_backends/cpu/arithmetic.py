@@ -1,11 +1,11 @@
 """What the passes do with one tile of ``rows`` rows, dense or sparse. All matrices are padded."""
 
 from ..._linalg import Array
-from .compiler import inner
+from .compiler import inner, scalar
 from .emit import LANES
 from .products import NOTHING, Upcoming, add_product
 from .simd import add_four, add_vector, four_dots_and_energy
-from .tiles import SparseTile, by_type, clear
+from .tiles import SparseTile, by_type, clear, unsigned
 
 
 @inner
@@ -14,6 +14,36 @@ def sum_of_squares(values: Array) -> float:
     for i in range(values.size):
         total += values[i] * values[i]
     return total
+
+
+@scalar
+def indexed_dot(values: Array, indices: Array, begin: int, end: int, vector: Array) -> float:
+    """``values[begin:end] @ vector[indices[begin:end]]``"""
+    p, stop, total = unsigned(begin), unsigned(end), 0.0
+    while p < stop:
+        total += values[p] * vector[unsigned(indices[p])]
+        p += unsigned(1)
+    return total
+
+
+@scalar
+def indexed_add(values: Array, indices: Array, begin: int, end: int, factor: float, out: Array) -> None:
+    """``out[indices[begin:end]] += factor * values[begin:end]``"""
+    p, stop = unsigned(begin), unsigned(end)
+    while p < stop:
+        out[unsigned(indices[p])] += factor * values[p]
+        p += unsigned(1)
+
+
+@inner
+def add_dots(gram: Array, lines: Array, length: int) -> None:
+    """The upper triangle of ``gram += lines[:, :length] @ lines[:, :length].T``"""
+    for first in range(gram.shape[0]):
+        for second in range(first, gram.shape[0]):
+            total = 0.0
+            for i in range(length):
+                total += lines[first, i] * lines[second, i]
+            gram[first, second] += total
 
 
 def _dense_energy(tile: Array, rows: int) -> float:
@@ -52,27 +82,23 @@ def _sparse_pull_back(tile: SparseTile, rows: int, image: Array, out: Array) -> 
                 add_vector(out, tile.indices[p], tile.values[p], image, i, j)
 
 
-def _dense_fused(tile: Array, rows: int, vector: Array, out: Array) -> tuple[float, float]:
-    image_energy = energy = 0.0
-    width = tile.shape[1]
-    for first in range(0, rows * width, 4 * width):
+def _dense_fused(tile: Array, rows: int, vector: Array, image: Array, out: Array) -> float:
+    energy, width = 0.0, tile.shape[1]
+    for i in range(0, rows, 4):
+        first = i * width
         d0, d1, d2, d3, squares = four_dots_and_energy(tile, first, width, width // LANES, first, vector)
         add_four(tile, first, width, width // LANES, first, out, (d0, d1, d2, d3))
-        image_energy += d0 * d0 + d1 * d1 + d2 * d2 + d3 * d3
+        image[i], image[i + 1], image[i + 2], image[i + 3] = d0, d1, d2, d3
         energy += squares
-    return image_energy, energy
+    return energy
 
 
-def _sparse_fused(tile: SparseTile, rows: int, vector: Array, out: Array) -> tuple[float, float]:
-    image_energy = 0.0
+def _sparse_fused(tile: SparseTile, rows: int, vector: Array, image: Array, out: Array) -> float:
     for i in range(rows):
-        image = 0.0
-        for p in range(tile.pointers[i], tile.pointers[i + 1]):
-            image += tile.values[p] * vector[tile.indices[p]]
-        for p in range(tile.pointers[i], tile.pointers[i + 1]):
-            out[tile.indices[p]] += image * tile.values[p]
-        image_energy += image * image
-    return image_energy, sum_of_squares(tile.values[: tile.pointers[rows]])
+        begin, end = tile.pointers[i], tile.pointers[i + 1]
+        image[i] = indexed_dot(tile.values, tile.indices, begin, end, vector)
+        indexed_add(tile.values, tile.indices, begin, end, image[i], out)
+    return sum_of_squares(tile.values[: tile.pointers[rows]])
 
 
 #: The tile's squared Frobenius norm.
@@ -81,5 +107,5 @@ energy = by_type(_sparse_energy, SparseTile, _dense_energy)
 multiply = by_type(_sparse_multiply, SparseTile, _dense_multiply)
 #: ``out += tile.T @ image``
 pull_back = by_type(_sparse_pull_back, SparseTile, _dense_pull_back)
-#: ``out += tile.T @ (tile @ vector)``; returns the squared norms of ``tile @ vector`` and of the tile.
+#: ``image = tile @ vector`` and ``out += tile.T @ image``; returns the tile's energy.
 fused = by_type(_sparse_fused, SparseTile, _dense_fused)

@@ -33,6 +33,12 @@ def inner(function: _Function) -> _Function:
     return cast(_Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function))
 
 
+def scalar(function: _Function) -> _Function:
+    """`inner`, with sums in their order. LLVM would turn indexed ones into gathers, which are often slower."""
+    options = OPTIONS | {"fastmath": {"contract"}}
+    return cast(_Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function))
+
+
 def entry(function: _Function) -> _Function:
     """Compile a function that Python calls: it releases the GIL, and is cached on disk."""
     # Numba notices changes to a function's own file only, so the cache's name has to cover the others.

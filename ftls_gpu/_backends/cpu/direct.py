@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._linalg import Array
+from .arithmetic import indexed_add, indexed_dot
 from .compiler import inner
 from .emit import LANES
 from .simd import add_flat_vector, add_four, four_dots, four_dots_and_energy, prefetch
 from .sources import Compressed, Strided
-from .tiles import by_type, unsigned
+from .tiles import Rows, by_type, unsigned
 
 # How far ahead to ask for the data, in entries.
 _LOOKAHEAD = 1024
@@ -87,11 +88,11 @@ def _lines_of(slab: Strided, start: int, rows: int) -> _Lines:
     return _Lines(slab.values, first, slab.row_step, slab.columns, rows * slab.row_step)
 
 
-def _forward_strided(slab: Strided, start: int, vector: Array, image: Array, vet: bool) -> tuple[float, bool]:
+def _forward_strided(slab: Strided, start: int, vector: Array, image: Array, vet: bool) -> float:
     if slab.row_step != 1:
-        return _dots(_lines_of(slab, start, image.size), vector, image, vet), True
+        return _dots(_lines_of(slab, start, image.size), vector, image, vet)
     _combine(_lines_of(slab, start, image.size), vector[: slab.columns], image)
-    return 0.0, True
+    return 0.0
 
 
 def _backward_strided(slab: Strided, start: int, image: Array, out: Array, vet: bool) -> float:
@@ -101,22 +102,36 @@ def _backward_strided(slab: Strided, start: int, image: Array, out: Array, vet: 
     return 0.0
 
 
-def _forward_compressed(slab: Compressed, start: int, vector: Array, image: Array, vet: bool) -> tuple[float, bool]:
-    p = unsigned(slab.pointers[start])
+def _both_ways_strided(slab: Strided, start: int, vector: Array, image: Array, out: Array, vet: bool) -> float:
+    return float(forward(slab, start, vector, image, vet) + backward(slab, start, image, out, vet))
+
+
+def _forward_compressed(slab: Compressed, start: int, vector: Array, image: Array, vet: bool) -> float:
     for i in range(image.size):
-        dot, end = 0.0, unsigned(slab.pointers[unsigned(start + i + 1)])
-        prefetch(slab.values, p + _LOOKAHEAD // 4)
-        prefetch(slab.indices, p + _LOOKAHEAD // 4)
-        while p < end:
-            dot += slab.values[p] * vector[unsigned(slab.indices[p])]
-            p += unsigned(1)
-        image[i] += dot
-    if not vet:
-        return 0.0, True
-    values, energy = slab.values[slab.pointers[start] : slab.pointers[start + image.size]], 0.0
+        image[i] += indexed_dot(
+            slab.values, slab.indices, slab.pointers[start + i], slab.pointers[start + i + 1], vector
+        )
+    return _vetted(slab, start, start + image.size) if vet else 0.0
+
+
+def _both_ways_compressed(slab: Compressed, start: int, vector: Array, image: Array, out: Array, vet: bool) -> float:
+    values, indices, begin = slab.values, slab.indices, slab.pointers[start]
+    for i in range(image.size):
+        end = slab.pointers[unsigned(start + i + 1)]
+        prefetch(values, begin + _LOOKAHEAD // 4)
+        prefetch(indices, begin + _LOOKAHEAD // 4)
+        image[i] += indexed_dot(values, indices, begin, end, vector)
+        indexed_add(values, indices, begin, end, image[i], out)
+        begin = end
+    return _vetted(slab, start, start + image.size) if vet else 0.0
+
+
+@inner
+def _vetted(slab: Compressed, start: int, stop: int) -> float:
+    values, energy = slab.values[slab.pointers[start] : slab.pointers[stop]], 0.0
     for q in range(values.size):
         energy += np.float64(values[q]) ** 2
-    return energy, ascending(slab, start, start + image.size)
+    return energy if ascending(slab, start, stop) else -np.inf
 
 
 @inner
@@ -156,6 +171,28 @@ def _add_compressed_row(slab: Compressed, row: int, factor: float, out: Array, a
         p += unsigned(1)
 
 
+@inner
+def _add_row_before(slab: Any, row: int, following: int, factor: float, out: Array, at: int) -> None:
+    """`add_row`, for rows in no order. It fetches the ``following`` one bit by bit, as a burst would stall it."""
+    first, whole = slab.offset + row * slab.row_step, slab.columns - slab.columns % LANES
+    soon = slab.offset + following * slab.row_step
+    for j in range(0, whole, LANES):
+        prefetch(slab.values, soon + j)
+        add_flat_vector(out, at + j, factor, slab.values, first + j)
+    prefetch(slab.values, soon + slab.columns - 1)
+    for j in range(whole, slab.columns):
+        out[unsigned(at + j)] += factor * slab.values[unsigned(first + j)]
+
+
+@inner
+def add_rows(rows: Rows, order: Array, factors: Array, start: int, stop: int, out: Array) -> None:
+    """``out += factors[start:stop] @ rows[order[start:stop]]``, for dense data with contiguous rows."""
+    for place in range(start, stop):
+        row, following = order[place], order[min(place + 1, order.size - 1)]
+        _add_row_before(rows.a, row, following, factors[place], out, 0)
+        _add_row_before(rows.b, row, following, factors[place], out, rows.a.columns)
+
+
 def _fetch_strided(slab: Strided, row: int) -> None:
     for j in range(0, min(slab.columns, _LOOKAHEAD // 2), 8):
         prefetch(slab.values, slab.offset + row * slab.row_step + j)
@@ -166,11 +203,13 @@ def _fetch_compressed(slab: Compressed, row: int) -> None:
 
 
 #: ``image += slab[start : start + image.size] @ vector``. A strided slab needs contiguous rows or columns.
-#: If asked to ``vet``, it returns the rows' squared norm, less what `backward` returns, and whether they are
-#: certainly free of duplicates.
+#: If asked to ``vet``, it returns the rows' squared norm, less what `backward` returns; or −∞ if they may hold
+#: duplicates.
 forward = by_type(_forward_strided, Strided, _forward_compressed)
 #: ``out += slab[start : start + image.size].T @ image``
 backward = by_type(_backward_strided, Strided, _backward_compressed)
+#: `forward` and then `backward`.
+both_ways = by_type(_both_ways_strided, Strided, _both_ways_compressed)
 #: ``out[at:] += factor * slab[row]``. A strided slab needs contiguous rows.
 add_row = by_type(_add_strided_row, Strided, _add_compressed_row.py_func)  # type: ignore[attr-defined]
 #: Start loading a row.

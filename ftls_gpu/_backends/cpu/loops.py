@@ -1,19 +1,19 @@
 """One compiled loop for each pass. Each works through ``rows`` and adds to its outputs."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._linalg import Array
 from .. import hashing
-from .arithmetic import energy, fused, multiply, pull_back, sum_of_squares
+from .arithmetic import add_dots, energy, fused, multiply, pull_back, sum_of_squares
 from .compiler import entry, inner
-from .direct import add_row, backward, fetch_row, forward
+from .direct import add_row, add_rows, backward, both_ways, fetch_row, forward
 from .emit import LANES
 from .householder import Workspace, fold
 from .products import NOTHING, add_product
 from .simd import add_vector
-from .tiles import Rows, Tile, load, upcoming
+from .tiles import Rows, SparseTile, Tile, load, upcoming
 
 _splitmix: Any = inner(hashing.splitmix)
 
@@ -53,13 +53,10 @@ def direct_sketch(rows: Rows, first: int, seed: np.uint64, edges: Array, out: Ar
 
 
 @entry
-def sorted_sketch(rows: Rows, order: Array, buckets: Array, signs: Array, out: Array, width: int) -> None:
-    """`direct_sketch` of the rows in ``order``, which goes by their buckets, so that each is finished at once."""
-    for place in range(order.size):
-        i = order[place]
-        fetch_row(rows.a, order[min(place + 1, order.size - 1)])
-        add_row(rows.a, i, signs[i], out, buckets[i] * width)
-        add_row(rows.b, i, signs[i], out, buckets[i] * width + rows.a.columns)
+def sorted_sketch(rows: Rows, order: Array, ends: Array, signs: Array, out: Array) -> None:
+    """A CountSketch whose row i is finished at once, from the rows ``order[ends[i] : ends[i + 1]]``."""
+    for bucket in range(ends.size - 1):
+        add_rows(rows, order, signs, ends[bucket], ends[bucket + 1], out[bucket])
 
 
 @entry
@@ -79,37 +76,50 @@ def r_factor(rows: Rows, tile: Array, work: Workspace, r: Array) -> None:
         fold(r, tile, work)
 
 
+class Narrow(NamedTuple):
+    """A product with so few vectors that they take turns. Each has a row in these arrays."""
+
+    vectors: Array
+    images: Array
+    normal: Array
+    gram: Array
+
+
 @entry
-def vector_product(rows: Rows, tile: Tile, vector: Array, normal: Array, energies: Array) -> None:
-    start = 0
+def narrow_product(rows: Rows, tile: Tile, sums: Narrow) -> float:
+    """Returns the data's own energy."""
+    start, total = 0, 0.0
     while start < rows.size:
-        loaded = load(tile, rows, start)
-        image_energy, tile_energy = fused(tile, loaded, vector, normal)
-        energies[0] += image_energy
-        energies[1] += tile_energy
-        start += loaded
+        loaded, tile_energy = load(tile, rows, start), 0.0
+        for line in range(sums.gram.shape[0]):
+            tile_energy = fused(tile, loaded, sums.vectors[line], sums.images[line], sums.normal[line])
+        add_dots(sums.gram, sums.images, loaded)
+        start, total = start + loaded, total + tile_energy
+    return total
 
 
 @entry
-def direct_vector_product(rows: Rows, image: Array, vector: Array, normal: Array, energies: Array, vet: bool) -> bool:
-    """`vector_product` without a tile, as many rows at a time as ``image`` holds.
+def direct_narrow_product(rows: Rows, sums: Narrow, vet: bool) -> float:
+    """`narrow_product` without a tile, as many rows at a time as its images hold.
 
-    The data's own energy is found only if asked to ``vet``, and then False means that it takes a tile.
+    The data's own energy is found only if asked to ``vet``, and then is −∞ if it takes a tile.
     """
-    n = rows.a.columns
-    for start in range(0, rows.size, image.size):
-        block = image[: rows.size - start]
-        for i in range(block.size):
-            block[i] = 0.0
-        a_energy, a_trusted = forward(rows.a, start, vector, block, vet)
-        b_energy, b_trusted = forward(rows.b, start, vector[n:], block, vet)
-        if not (a_trusted and b_trusted):
-            return False
-        a_energy += backward(rows.a, start, block, normal, vet)
-        b_energy += backward(rows.b, start, block, normal[n:], vet)
-        energies[0] += sum_of_squares(block)
-        energies[1] += a_energy + b_energy
-    return True
+    n, height, total = rows.a.columns, sums.images.shape[1], 0.0
+    for start in range(0, rows.size, height):
+        loaded = min(height, rows.size - start)
+        for line in range(sums.gram.shape[0]):
+            vector, image, normal = sums.vectors[line], sums.images[line, :loaded], sums.normal[line]
+            vetting = vet and line == 0
+            for i in range(loaded):
+                image[i] = 0.0
+            found = forward(rows.b, start, vector[n:], image, vetting)
+            found += both_ways(rows.a, start, vector, image, normal, vetting)
+            found += backward(rows.b, start, image, normal[n:], vetting)
+            total += found if vetting else 0.0
+        if total < 0:
+            break
+        add_dots(sums.gram, sums.images, loaded)
+    return total
 
 
 @entry
@@ -139,6 +149,16 @@ def residual(rows: Rows, tile: Array, basis: Array, negated_transpose: Array, im
         total += energy(tile, loaded)
         start += loaded
     return total
+
+
+@entry
+def column_norms(rows: Rows, tile: SparseTile, out: Array) -> None:
+    start = 0
+    while start < rows.size:
+        loaded = load(tile, rows, start)
+        for p in range(tile.pointers[loaded]):
+            out[tile.indices[p]] += tile.values[p] * tile.values[p]
+        start += loaded
 
 
 @entry

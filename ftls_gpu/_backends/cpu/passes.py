@@ -1,6 +1,7 @@
 """The passes as compiled loops over parts of the rows, a thread to a part."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from functools import reduce
 from operator import iadd
 from typing import TypeVar
@@ -8,27 +9,27 @@ from typing import TypeVar
 import numpy as np
 
 from ..._linalg import Array, triangular_factor
-from .. import selection
+from .. import blas, selection
 from ..adjustment import Adjustment
 from ..generic import GenericPasses, summation_error
-from ..hashing import Gaussian, Operator
+from ..hashing import Gaussian, Operator, SparseSign
 from ..matrices import Matrix, is_sparse
 from ..passes import Candidates, Estimates, Product
-from . import householder, loops, sketching, sparse_gram
+from . import householder, loops, multiplying, sketching, sparse_gram, wide_gram
 from .emit import LANES
 from .estimates import UNCACHED_COLUMNS, host_estimates
 from .sources import pair_of
 from .threads import in_order, ranges, thread_limit
-from .tiles import Adjusted, Rows, Tile, aligned_zeros, capacity, padded, sparse_tile
+from .tiles import Adjusted, Rows, Tile, aligned_zeros, capacity, padded, padded_copy, sparse_tile
 
 _Result = TypeVar("_Result")
 
 # Tuned on two cores of a Skylake server and of an EPYC, with 1 MB and 512 kB of level-2 cache a core.
-_ARITHMETIC_TILE_ROWS = 128
+_ARITHMETIC_TILE_ROWS = wide_gram.DEPTH
 _PART_ENTRIES = 2**22
 _MIN_PARTS = 8
 _SLAB_ENTRIES = 2**18
-_BLAS_GRAM_COLUMNS = 600
+_WIDE_COLUMNS = 200
 _ADJUSTED_ROWS = 2**16
 _SORTED_TILE_ENTRIES = 2**18
 
@@ -42,14 +43,17 @@ class CpuPasses(GenericPasses):
         self.threads = thread_limit()
         #: ‖C‖²_F at each scale, once a product has found it.
         self._totals: dict[float, float] = {}
-        self._direct = all(source.contiguous_rows or source.contiguous_columns for source in self.sources)
+        self.by_rows = max(self.sources, key=lambda source: source.columns).contiguous_rows
 
     def sketch(self, operator: Operator) -> Array:
         return super().sketch(operator) if isinstance(operator, Gaussian) else sketching.sketch(self, operator)
 
+    def sketch_gram(self, operator: Operator) -> Array:
+        if isinstance(operator, SparseSign) and self.k >= _WIDE_COLUMNS and sketching.can_sort(self, operator):
+            return sketching.sorted_gram(self, operator)
+        return super().sketch_gram(operator)
+
     def gram(self) -> Array:
-        if self._gram_by_blas:
-            return super().gram()
         if self.sparse:
             return _mirrored(reduce(iadd, self.map(self._sparse_gram_part, self.k**2)))
         return self._dense_gram(LANES, np.float64)
@@ -71,39 +75,14 @@ class CpuPasses(GenericPasses):
         return triangular_factor(np.concatenate(list(self.map(task, self.k**2))))
 
     def product(self, basis: Array, with_normal: bool = True) -> Product:
-        width, vet = basis.shape[1], self.scale not in self._totals
-        vectors = _padded_copy(basis)
-
-        def single(part: range) -> Product:
-            vector, normal, energies = sums = aligned_zeros(3, self.k)[:3]
-            vector[:] = vectors[:, 0]
-            if not self._direct_product(part, vector, normal, energies, vet):
-                sums[1:] = 0.0
-                tile = (
-                    sparse_tile(self.k)
-                    if self.sparse
-                    else self.dense_tile(min(4096 // self.k + 1, _ARITHMETIC_TILE_ROWS))
-                )
-                for _, rows in self.slabs(part):
-                    loops.vector_product(rows, tile, vector, normal, energies)
-            return Product(normal[:, None], energies[:1, None], energies[1])
-
-        def block(part: range) -> Product:
-            tile = self._product_tile()
-            image = aligned_zeros(capacity(tile), width)
-            normal, gram = aligned_zeros(self.k * with_normal, width), aligned_zeros(width, width)
-            slabs = self.slabs(part)
-            total = sum(loops.block_product(rows, tile, vectors, image, normal, gram, vet) for _, rows in slabs)
-            return Product(normal, gram, total)
-
-        parts = self.map(single if width == 1 else block, vectors.size)
-        normal, gram, total = reduce(lambda sums, part: Product(*map(iadd, sums, part)), parts)
+        width = basis.shape[1]
+        normal, gram, total = multiplying.product(self, basis, with_normal, vet=self.scale not in self._totals)
         normal = normal[: self.k, :width] if normal.size else None
         total = self._totals.setdefault(self.scale, float(total))
         return Product(normal, _mirrored(np.triu(gram[:width, :width])), total)
 
     def residual(self, basis: Array) -> float:
-        vectors, negated_transpose = _padded_copy(basis), _padded_copy(-basis.T)
+        vectors, negated_transpose = padded_copy(basis), padded_copy(-basis.T)
 
         def task(part: range) -> float:
             tile = self.dense_tile()
@@ -112,24 +91,35 @@ class CpuPasses(GenericPasses):
 
         return sum(self.map(task, 1))
 
+    def column_norms(self) -> Array:
+        def task(part: range) -> Array:
+            tile, out = sparse_tile(self.k), np.zeros(self.k)
+            for _, rows in self.slabs(part):
+                loops.column_norms(rows, tile, out)
+            return out
+
+        return reduce(iadd, self.map(task, self.k)) if self.sparse else super().column_norms()
+
     def row_norms(self, weights: Array) -> Array:
-        vectors = _padded_copy(weights)
+        vectors = padded_copy(weights)
         return np.concatenate(list(self.map(lambda part: self._row_norms(vectors, part), 1)))
 
     def top_rows(self, weights: Array, count: int, seed: int) -> Candidates:
-        vectors = _padded_copy(weights)
+        vectors = padded_copy(weights)
 
         def task(part: range) -> Candidates:
             return selection.candidates(self._row_norms(vectors, part), part.start, count, seed)
 
         return reduce(lambda earlier, later: selection.merged(earlier, later, count), self.map(task, 1))
 
+    def quiet_blas(self) -> AbstractContextManager[None]:
+        return blas.one_thread()  # Its idle threads would spin, against the loops.
+
     def estimates(self) -> Estimates:
-        return host_estimates(self.m, self.k, self.entries, self.sparse)._replace(sampling=self._sampling_seconds)
+        estimates = host_estimates(self.m, self.k, self.entries, self.sparse, LANES, self.by_rows)
+        return estimates._replace(sampling=self._sampling_seconds)
 
     def _gram_error(self) -> float:
-        if self._gram_by_blas:
-            return super()._gram_error()
         parts = self._parts(self.k**2)
         rows = len(parts[0])
         chain = rows if self.sparse else _ARITHMETIC_TILE_ROWS + rows / _ARITHMETIC_TILE_ROWS
@@ -140,11 +130,16 @@ class CpuPasses(GenericPasses):
         """Whether loops may read the data without a tile."""
         return self.scale == 1.0 and not self.adjustment
 
-    @property
-    def _gram_by_blas(self) -> bool:
-        return not self.sparse and self.k >= _BLAS_GRAM_COLUMNS
-
     def _dense_gram(self, multiple: int, dtype: type) -> Array:
+        def wide(part: range) -> Array:
+            work = wide_gram.Workspace.of(self.k, dtype, 16 if self.by_rows else wide_gram.DEPTH)
+            for _, rows in self.slabs(part):
+                wide_gram.of_rows(rows, work)
+            return work.blocks
+
+        if self.k >= _WIDE_COLUMNS:
+            return wide_gram.assembled(reduce(iadd, self.map(wide, self.k**2)), self.k)
+
         def task(part: range) -> Array:
             tile, out = self.dense_tile(multiple=multiple, dtype=dtype), aligned_zeros(self.k, self.k, multiple)
             for _, rows in self.slabs(part):
@@ -168,17 +163,8 @@ class CpuPasses(GenericPasses):
                 sparse_gram.by_rows(rows, tile, out)
         return out
 
-    def _direct_product(self, part: range, vector: Array, normal: Array, energies: Array, vet: bool) -> bool:
-        """Whether the product with one vector could be made from the data where it lies."""
-        if not (self.as_stored and self._direct):
-            return False
-        by_rows = max(self.sources, key=lambda source: source.columns).contiguous_rows
-        image = np.empty(padded(1024 * self.m // max(self.entries, self.m) + 1, 4) if by_rows else 512)
-        slabs = self.slabs(part)
-        return all(loops.direct_vector_product(rows, image, vector, normal, energies, vet) for _, rows in slabs)
-
     def _row_norms(self, vectors: Array, part: range) -> Array:
-        tile, out = self._product_tile(), np.empty(len(part))
+        tile, out = self.product_tile(), np.empty(len(part))
         image = aligned_zeros(capacity(tile), vectors.shape[1])
         for first, rows in self.slabs(part):
             loops.row_norms(rows, tile, vectors, image, out[first - part.start :])
@@ -187,19 +173,19 @@ class CpuPasses(GenericPasses):
     def dense_tile(self, rows: int = _ARITHMETIC_TILE_ROWS, multiple: int = LANES, dtype: type = np.float64) -> Array:
         return aligned_zeros(min(rows, self.m // 64 + 1), self.k, multiple, dtype)
 
-    def _product_tile(self) -> Tile:
+    def product_tile(self) -> Tile:
         return sparse_tile(self.k) if self.sparse else self.dense_tile(32)
 
-    def _parts(self, output_entries: int) -> list[range]:
-        """Ranges of rows, each of which gets an output of its own."""
+    def part_count(self, output_entries: int) -> int:
+        """Each part gets an output of its own."""
         cheap_to_merge = self.entries // (100 * output_entries)
         if cheap_to_merge >= _MIN_PARTS:
             # Cut without regard to the thread count, so that it does not change the rounding.
-            count = min(cheap_to_merge, max(self.entries // _PART_ENTRIES, _MIN_PARTS))
-        else:
-            within_memory = max(self.entries // (12 * output_entries), 2)
-            count = min(self.threads, within_memory)
-        return ranges(self.m, count)
+            return min(cheap_to_merge, max(self.entries // _PART_ENTRIES, _MIN_PARTS))
+        return min(self.threads, max(self.entries // (12 * output_entries), 2))
+
+    def _parts(self, output_entries: int) -> list[range]:
+        return ranges(self.m, self.part_count(output_entries))
 
     def map(self, task: Callable[[range], _Result], output_entries: int) -> list[_Result]:
         return in_order(task, self._parts(output_entries), self.threads)
@@ -223,12 +209,6 @@ class CpuPasses(GenericPasses):
         weights, shift, scales, ones = self.adjustment
         roots = np.ones(stop - start) if weights is None else np.sqrt(weights[start:stop, 0], dtype=np.float64)
         return Adjusted(roots, np.array(shift), np.array(scales), ones)
-
-
-def _padded_copy(matrix: Array) -> Array:
-    out = aligned_zeros(*matrix.shape)
-    out[: matrix.shape[0], : matrix.shape[1]] = matrix
-    return out
 
 
 def _mirrored(halves: Array) -> Array:

@@ -54,6 +54,22 @@ def _copy_vector(_: Any, tile: Any, i: Any, j: Any, factor: Any, values: Any, fi
     return types.void(tile, types.int64, types.int64, types.float64, values, types.int64), generate
 
 
+def _move_vector(_: Any, out: Any, i: Any, j: Any, source: Any, row: Any, column: Any) -> Any:
+    """Copies one register's worth of ``source[row, column:]`` to ``out[i, j:]``, of the same type."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        lanes = LANES * 64 // signature.args[0].dtype.bitwidth
+        target, origin = (
+            Operand(context, builder, signature.args[n], arguments[n]).vector(
+                arguments[n + 1], arguments[n + 2], 0, 0, lanes
+            )
+            for n in (0, 3)
+        )
+        builder.store(builder.load(origin, align=4), target, align=4)
+
+    return types.void(out, types.int64, types.int64, source, types.int64, types.int64), generate
+
+
 def _adjust_vector(
     _: Any, tile: Any, i: Any, j: Any, factor: Any, values: Any, first: Any, shift: Any, scales: Any
 ) -> Any:
@@ -158,6 +174,7 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
 add_vector = intrinsic(_add_vector)
 add_flat_vector = intrinsic(_add_flat_vector)
 copy_vector = intrinsic(_copy_vector)
+move_vector = intrinsic(_move_vector)
 prefetch = intrinsic(_prefetch)
 adjust_vector = intrinsic(_adjust_vector)
 copy_square = intrinsic(_copy_square)

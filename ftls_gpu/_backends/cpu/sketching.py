@@ -10,7 +10,7 @@ import numpy as np
 from ..._linalg import Array
 from ..hashing import SparseSign
 from ..matrices import is_sparse
-from . import loops
+from . import loops, wide_gram
 from .sources import pair_of
 from .threads import in_order, ranges
 from .tiles import aligned_zeros, padded
@@ -24,9 +24,7 @@ _LONG_ROW = 128
 
 
 def sketch(passes: "CpuPasses", operator: SparseSign) -> Array:
-    whole_rows = passes.as_stored and all(source.contiguous_rows and not source.copies for source in passes.sources)
-    uncached = operator.rows * passes.k > _SHARED_ENTRIES
-    if uncached and operator.nonzeros == 1 and passes.k >= _LONG_ROW and not passes.sparse and whole_rows:
+    if operator.rows * passes.k > _SHARED_ENTRIES and can_sort(passes, operator):
         return _sorted_sketch(passes, operator)
     panels = _column_panels(passes, operator.rows)
     if not panels:
@@ -54,16 +52,39 @@ def _sketch_part(passes: "CpuPasses", operator: SparseSign, part: range) -> Arra
     return out[: operator.rows, : passes.k]
 
 
-def _sorted_sketch(passes: "CpuPasses", operator: SparseSign) -> Array:
-    """Long rows are read as fast in any order, so the threads can share out the buckets, and one output."""
-    buckets, signs = (field[:, 0] for field in operator.entries(0, passes.m))
+def can_sort(passes: "CpuPasses", operator: SparseSign) -> bool:
+    """Long rows are read as fast in any order, so the threads can share out the buckets."""
+    whole_rows = passes.as_stored and all(source.contiguous_rows and not source.copies for source in passes.sources)
+    return operator.nonzeros == 1 and passes.k >= _LONG_ROW and whole_rows and not any(map(is_sparse, passes.matrices))
+
+
+def sorted_gram(passes: "CpuPasses", operator: SparseSign) -> Array:
+    order, ends, signs = _by_bucket(operator, passes.m)
+    ((_, rows),) = passes.slabs(range(passes.m))
+
+    def task(share: range) -> Array:
+        work = wide_gram.Workspace.of(passes.k, np.float64, 8)
+        wide_gram.of_buckets(rows, order, ends[share.start : share.stop + 1], signs, work)
+        return work.blocks
+
+    shares = ranges(operator.rows, passes.part_count(passes.k**2))
+    return wide_gram.assembled(reduce(iadd, in_order(task, shares, passes.threads)), passes.k)
+
+
+def _by_bucket(operator: SparseSign, m: int) -> tuple[Array, Array, Array]:
+    """The rows in order of their buckets, where each bucket begins, and the signs in that order."""
+    buckets, signs = (field[:, 0] for field in operator.entries(0, m))
     order = np.argsort(buckets.astype(np.min_scalar_type(operator.rows)), kind="stable")
+    return order, np.concatenate([[0], np.cumsum(np.bincount(buckets, minlength=operator.rows))]), signs[order]
+
+
+def _sorted_sketch(passes: "CpuPasses", operator: SparseSign) -> Array:
+    order, ends, signs = _by_bucket(operator, passes.m)
     ((_, rows),) = passes.slabs(range(passes.m))
     out, shares = np.zeros((operator.rows, passes.k)), ranges(operator.rows, 4 * passes.threads)
-    ends = np.concatenate([[0], np.cumsum(np.bincount(buckets, minlength=operator.rows))])
 
     def task(share: range) -> None:
-        loops.sorted_sketch(rows, order[ends[share.start] : ends[share.stop]], buckets, signs, out.ravel(), passes.k)
+        loops.sorted_sketch(rows, order, ends[share.start : share.stop + 1], signs, out[share.start :])
 
     in_order(task, shares, passes.threads)
     return out
@@ -71,8 +92,7 @@ def _sorted_sketch(passes: "CpuPasses", operator: SparseSign) -> Array:
 
 def _column_panels(passes: "CpuPasses", sketch_rows: int) -> list[range]:
     """Columns that are best sketched apart, as the whole sketch would not stay in the cache."""
-    by_rows = max(passes.sources, key=lambda source: source.columns).contiguous_rows
-    width = padded(max(_CACHED_ENTRIES // (2 * sketch_rows), _LONG_ROW if by_rows else 8))
+    width = padded(max(_CACHED_ENTRIES // (2 * sketch_rows), _LONG_ROW if passes.by_rows else 8))
     if sketch_rows * passes.k <= _SHARED_ENTRIES or 2 * width > passes.k or any(map(is_sparse, passes.matrices)):
         return []
     if passes.adjustment and passes.adjustment.ones:

@@ -53,13 +53,15 @@ class Source:
             self.copies = not (matrix.dtype in _FLOATS and matrix.flags.aligned and whole_steps)
             self.contiguous_rows = self.copies or self.columns <= 1 or matrix.strides[1] == matrix.itemsize
             self.contiguous_columns = not self.copies and matrix.strides[0] == matrix.itemsize
+            self._whole = None if self.copies else _strided(matrix)
         self._matrix = matrix
 
     def slab(self, start: int, stop: int) -> Slab:
         """A view; or, where ``copies`` is set, these rows alone in a form that the loops can read."""
         if not is_sparse(self._matrix):
-            rows = self._matrix[start:stop]
-            return _strided(rows.astype(np.float64, order="C") if self.copies else rows)
+            if self._whole is None:
+                return _strided(self._matrix[start:stop].astype(np.float64, order="C"))
+            return self._whole._replace(offset=self._whole.offset + start * self._whole.row_step)
         values, indices, pointers = self._arrays
         if self.copies:
             return self._transposed_slab(start, stop)

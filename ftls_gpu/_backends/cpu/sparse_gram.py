@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..._linalg import Array
-from .compiler import entry
+from .arithmetic import indexed_add
+from .compiler import entry, scalar
 from .direct import ascending
 from .simd import prefetch
 from .tiles import Rows, SparseTile, load, unsigned
@@ -15,6 +16,23 @@ _LEAD = 12
 _CHECKED_ROWS = 256
 
 
+@scalar
+def _add_pairs(values: Array, indices: Array, begin: int, end: int, out: Array) -> None:
+    """Those of one row. Two entries go along it together, which halves the loads and the short loops."""
+    one, p, stop = unsigned(1), unsigned(begin), unsigned(end)
+    while p < stop:
+        index, first, q = unsigned(indices[p]), np.float64(values[p]), p + one
+        out[index, index] += first * first
+        if q < stop:
+            upper, lower, second = out[index], out[unsigned(indices[q])], np.float64(values[q])
+            while q < stop:
+                column, value = unsigned(indices[q]), values[q]
+                upper[column] += first * value
+                lower[column] += second * value
+                q += one
+        p += one + one
+
+
 @entry
 def by_rows(rows: Rows, tile: SparseTile, out: Array) -> None:
     """For an ``out`` that fits in the cache."""
@@ -22,13 +40,7 @@ def by_rows(rows: Rows, tile: SparseTile, out: Array) -> None:
     while start < rows.size:
         loaded = load(tile, rows, start)
         for i in range(loaded):
-            p, end = unsigned(tile.pointers[i]), unsigned(tile.pointers[i + 1])
-            while p < end:
-                index, value, q = tile.indices[p], tile.values[p], p
-                while q < end:
-                    out[index, tile.indices[q]] += value * tile.values[q]
-                    q += unsigned(1)
-                p += unsigned(1)
+            _add_pairs(tile.values, tile.indices, tile.pointers[i], tile.pointers[i + 1], out)
         start += loaded
 
 
@@ -37,24 +49,17 @@ def in_place(rows: Rows, out: Array) -> bool:
     """`by_rows` for CSR beside dense columns, unscaled, with no tile. False if a row may hold duplicates."""
     a: Any = rows.a
     b: Any = rows.b
-    n, p = unsigned(a.columns), unsigned(a.pointers[0])
+    n = unsigned(a.columns)
     for i in range(rows.size):
         if i % _CHECKED_ROWS == 0 and not ascending(a, i, min(i + _CHECKED_ROWS, rows.size)):
             return False
-        begin, end = p, unsigned(a.pointers[unsigned(i + 1)])
-        prefetch(a.values, p + 32 * _LEAD)
-        while p < end:
-            index, value, q = unsigned(a.indices[p]), np.float64(a.values[p]), p
-            while q < end:
-                out[index, unsigned(a.indices[q])] += value * a.values[q]
-                q += unsigned(1)
-            p += unsigned(1)
+        begin, end = a.pointers[unsigned(i)], a.pointers[unsigned(i + 1)]
+        prefetch(a.values, begin + 32 * _LEAD)
+        _add_pairs(a.values, a.indices, begin, end, out)
         first = b.offset + i * b.row_step
         for j in range(b.columns):
-            index, value, q = n + unsigned(j), np.float64(b.values[unsigned(first + j * b.column_step)]), begin
-            while q < end:
-                out[index, unsigned(a.indices[q])] += value * a.values[q]
-                q += unsigned(1)
+            index, value = n + unsigned(j), np.float64(b.values[unsigned(first + j * b.column_step)])
+            indexed_add(a.values, a.indices, begin, end, value, out[index])
             for other in range(j + 1):
                 out[index, n + unsigned(other)] += value * b.values[unsigned(first + other * b.column_step)]
     return True
@@ -95,7 +100,5 @@ def by_columns(rows: Rows, tile: SparseTile, counts: Array, spans: Array, out: A
             if cursor < (np.int64(index) + 2) * out.shape[1]:
                 prefetch(out, cursor)
                 prefetch(out, cursor + 8)
-            while q < end:
-                out[index, tile.indices[q]] += value * tile.values[q]
-                q += unsigned(1)
+            indexed_add(tile.values, tile.indices, q, end, value, out[index])
         start += loaded

@@ -65,6 +65,12 @@ def aligned_zeros(rows: int, columns: int, multiple: int = LANES, dtype: type = 
     return raw[skip : skip + shape[0] * shape[1]].reshape(shape)
 
 
+def padded_copy(matrix: Array) -> Array:
+    out = aligned_zeros(*matrix.shape)
+    out[: matrix.shape[0], : matrix.shape[1]] = matrix
+    return out
+
+
 def sparse_tile(columns: int, rows: int = 128, entries: int = 2048) -> SparseTile:
     room, pointers = entries + columns, np.zeros(rows + 1, np.uint32)
     return SparseTile(np.empty(room), np.empty(room, np.uint32), pointers, np.zeros(columns, np.uint32))

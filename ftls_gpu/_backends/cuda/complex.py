@@ -5,12 +5,13 @@ A pass on R does the same real arithmetic as one on C would, and E is applied to
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import TypeVar
 
 import cupy
 import numpy as np
 
-from ..._linalg import Array, adjoint, squared_norms
+from ..._linalg import Array, adjoint, gram_of, squared_norms
 from ..blocks import Merge
 from ..hashing import Operator
 from ..passes import Candidates, Estimates, Product
@@ -41,6 +42,9 @@ class ComplexPasses:
     def sketch(self, operator: Operator) -> Array:
         return self._times_e(self._real.sketch(operator))
 
+    def sketch_gram(self, operator: Operator) -> Array:
+        return gram_of(self.sketch(operator))
+
     def gram(self) -> Array:
         return self._between_e(self._real.gram())
 
@@ -60,6 +64,9 @@ class ComplexPasses:
 
     def joined(self) -> Array:
         return self._times_e(self._real.joined())
+
+    def column_norms(self) -> Array:
+        return cupy.bincount(cupy.asarray(self._owners), self._real.column_norms())
 
     def residual(self, basis: Array) -> float:
         panels = map(self._times_e, self._real.panels())
@@ -83,6 +90,9 @@ class ComplexPasses:
     def first_nonfinite(self) -> tuple[int, int]:
         row, column = self._real.first_nonfinite()
         return row, int(self._owners[column])
+
+    def quiet_blas(self) -> AbstractContextManager[None]:
+        return nullcontext()
 
     def estimates(self) -> Estimates:
         real = self._real.estimates()

@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import reduce
 from typing import TypeVar
 
 import cupy
 import numpy as np
 
-from ..._linalg import Array, squared_norms
+from ..._linalg import Array, gram_of, squared_norms
 from ..blocks import Merge
 from ..generic import summation_error
 from ..hashing import Gaussian, Operator
 from ..matrices import Matrix
-from ..passes import ROUGH_GRAM_ERROR, Candidates, Estimates, Product
+from ..passes import ROUGH_GRAM_ERROR, Candidates, Estimates, Product, is_mostly_zero
 from . import dense, devices, qr, sketching, sparse
 from .launch import copies_for
 from .sources import Csr, Rows, Slab, Source, no_columns
@@ -33,8 +34,7 @@ class CudaPasses:
         self.m: int = matrices[0].shape[0]
         self.k = sum(source.columns for source in self.sources)
         self.entries = sum(source.entries for source in self.sources)
-        # Denser data is multiplied faster in tiles than by an atomic addition for each entry.
-        self.sparse = self.entries < 0.15 * self.m * self.k
+        self.sparse = is_mostly_zero(self.entries, self.m, self.k)
         self._panel_rows = max(_PANEL_ENTRIES // self.k, 1)
 
     def sketch(self, operator: Operator) -> Array:
@@ -45,6 +45,9 @@ class CudaPasses:
         for rows in self._slabs():
             sketching.add_sketch(rows, operator.seed, edges, copies)
         return operator.magnitude * cupy.sum(copies, axis=0)
+
+    def sketch_gram(self, operator: Operator) -> Array:
+        return gram_of(self.sketch(operator))
 
     def gram(self) -> Array:
         if self.sparse:
@@ -82,6 +85,19 @@ class CudaPasses:
 
     def joined(self) -> Array:
         return next(self.panels(min_rows=self.m))
+
+    def column_norms(self) -> Array:
+        sums = []
+        for source in self.sources:
+            sums.append(cupy.zeros(source.columns))
+            for place, values in enumerate(self._values(source)):
+                squares = (self.scale * values.astype(np.float64)) ** 2
+                if source.sparse:
+                    indices = source.matrix.indices[place * _PANEL_ENTRIES :][: values.size]
+                    sums[-1] += cupy.bincount(indices, squares, source.columns)
+                else:
+                    sums[-1] += cupy.sum(squares, axis=0)
+        return cupy.concatenate(sums)
 
     def residual(self, basis: Array) -> float:
         return float(sum(squared_norms(panel - (panel @ basis) @ basis.T) for panel in self.panels()))
@@ -126,6 +142,9 @@ class CudaPasses:
                 found.append((place[0], left + place[1]))
             left += source.columns
         return min(found)
+
+    def quiet_blas(self) -> AbstractContextManager[None]:
+        return nullcontext()
 
     def estimates(self) -> Estimates:
         # From data sheets, not measured: 500 GB/s, 0.5 TFLOP/s in float64, 20 atomic additions a nanosecond.

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 from ..._linalg import Array, adjoint, is_complex, namespace, norm, triangular_factor
@@ -13,7 +14,7 @@ from ..cpu.estimates import host_estimates
 from ..cuda import devices
 from ..host_memory import free_host_memory
 from ..matrices import Matrix, has_sparse_blocks, is_cupy, is_dask, stored_entries
-from ..passes import Estimates, Product
+from ..passes import Estimates, Product, is_mostly_zero
 from . import collections, tasks
 
 _Result = TypeVar("_Result")
@@ -65,6 +66,9 @@ class DaskPasses(BlockPasses):
         r = self._stand_in()
         return super().residual(basis) if r is None else norm(r - (r @ basis) @ adjoint(basis)) ** 2
 
+    def quiet_blas(self) -> AbstractContextManager[None]:
+        return blas.one_thread()
+
     def estimates(self) -> Estimates:
         estimates = self._first_estimates()
         return estimates._replace(r_factor=0.0) if self._has_factor else estimates
@@ -78,7 +82,9 @@ class DaskPasses(BlockPasses):
             stored_entries(matrix) * (_ASSUMED_DENSITY if is_dask(matrix) and has_sparse_blocks(matrix) else 1)
             for matrix in self._matrices
         ]
-        inner = host_estimates(m, k, sum(sizes) * (4 if is_complex(self.model) else 1), sum(sizes) < 0.15 * m * k)
+        inner = host_estimates(
+            m, k, sum(sizes) * (4 if is_complex(self.model) else 1), is_mostly_zero(sum(sizes), m, k)
+        )
         fetch = _GRAPH_SECONDS + _BLOCK_SECONDS * len(self.edges)
         if not self._resident:
             fetch += _BYTE_SECONDS * sum(

@@ -142,6 +142,11 @@ def cumsum(a):
     return _on_device(_np.cumsum)(a)
 
 
+def bincount(x, weights=None, minlength=None):
+    _machine.waits += 1  # for the largest of x
+    return _on_device(_np.bincount)(x, weights, minlength or 0)
+
+
 def max(a, axis=None):
     return _on_device(_np.max)(a, axis)
 
@@ -152,6 +157,10 @@ def min(a, axis=None):
 
 def all(a):
     return _on_device(_np.all)(a)
+
+
+def any(a):
+    return _on_device(_np.any)(a)
 
 
 def argmax(a):

@@ -1,0 +1,158 @@
+"""Centring the columns on their weighted means, which stands for an intercept."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._backends.adjustment import Adjustment
+from .._backends.matrices import has_sparse_blocks
+from .._backends.passes import Estimates, Passes, Product
+from .._linalg import Array, adjoint, diagonal, gram_of, largest_magnitude, like, norm
+from .._problem import Problem
+from .._sketch.operators import sampling_step
+
+# Means whose energy is this many times the rest have lost digits, and are found again.
+_LARGE_OFFSET = 1e4
+# The rows that give a guess at the means, and the part of a read that they may take.
+_GUESS_ROWS, _GUESS_SHARE = 500, 0.1
+# The most that may be taken off a sum of squares afterwards, as a part of it.
+_SMALL_OFFSET = 0.02
+# A row's length beside its 1, so that taking the ones from ‖C‖²_F costs no digits.
+_ROW_LENGTH = 8.0
+
+
+def means(problem: Problem, adjustment: Adjustment, sparse_too: bool = False) -> tuple[Array, float]:
+    """The weighted means, and the sum of the weights. Sparse columns get zero, unless ``sparse_too``."""
+    k, widths = problem.k, [matrix.shape[1] for matrix in problem.matrices.values()]
+    is_dense = np.repeat([not has_sparse_blocks(matrix) for matrix in problem.matrices.values()], widths)
+    for _ in range(2):
+        adjusted, last = problem.adjusted(adjustment._replace(ones=True)), _last_axis(problem)
+        sums, _, total = adjusted.product(last)
+        if (scale := adjusted.passes.scale) != 1.0:  # The squares of the ones may have underflowed.
+            sums = adjusted.product(last / scale).normal / scale
+        weight = largest_magnitude(sums[k:, :])
+        found = adjoint(sums[:k, :])[0, :] / weight
+        shift, taken = adjustment.shift + found / adjustment.scales, like(is_dense, problem.model)
+        adjustment, removed = adjustment._replace(shift=shift * taken), weight * norm(scale * found * taken) ** 2
+        if removed <= _LARGE_OFFSET * (total - weight * scale * scale - removed):
+            break
+    return shift if sparse_too else adjustment.shift, weight
+
+
+class CentredPasses:
+    """`Passes` over dense data less its means, which are found on the way where that saves a read.
+
+    Until they are known, a Gram matrix or a product is made about the means of a few rows, beside a column of ones.
+    That gives the true means too, and is corrected for them. Any other pass has them found first.
+    """
+
+    def __init__(self, problem: Problem, adjustment: Adjustment) -> None:
+        self._problem, self._adjustment = problem, adjustment
+        self._means: tuple[Array, float] | None = None
+        self._gram_source: Passes | None = None
+
+    @property
+    def means(self) -> tuple[Array, float]:
+        """As from the function `means`."""
+        self._means = self._means or means(self._problem, self._adjustment)
+        return self._means
+
+    @property
+    def scale(self) -> float:
+        return self._settled.scale if self._means else 1.0
+
+    @scale.setter
+    def scale(self, scale: float) -> None:
+        self._settled.scale = scale
+
+    def gram(self) -> Array:
+        return self._gram(lambda passes: passes.gram(), whole=True)
+
+    def rough_gram(self) -> Array:
+        return self._gram(lambda passes: passes.rough_gram(), whole=False)
+
+    def sampled_gram(self, first: int, step: int) -> Array:
+        """About the means of these rows, if no others are known. That is further below CᴴC still."""
+        return self._gram(lambda passes: passes.sampled_gram(first, step), whole=False)
+
+    def product(self, basis: Array, with_normal: bool = True) -> Product:
+        if not self._means and self._guess:
+            (passes, _, boost), xp, (k, width) = self._guess, self._problem.xp, basis.shape
+            padded = xp.concat([basis / boost, xp.zeros_like(basis[:1, :])])
+            with np.errstate(all="ignore"):
+                normal, gram, total = passes.product(xp.concat([padded, _last_axis(self._problem)], axis=1))
+                weight = largest_magnitude(normal[k:, width:])
+                offset, total = normal[:k, width:] / weight**0.5, total - weight
+                along = adjoint(offset) @ padded[:k, :]
+                lost = xp.abs(along[0, :]) ** 2 > _SMALL_OFFSET * diagonal(gram)[:width]
+            if total > weight and not xp.any(lost) and self._learn(offset, weight, total, whole=True):
+                normal, gram = normal[:k, :width] - offset @ along, gram[:width, :width] - gram_of(along)
+                return Product(normal / boost, gram, (total - norm(offset) ** 2) / boost**2)
+        return self._settled.product(basis, with_normal)
+
+    def quiet_blas(self) -> AbstractContextManager[None]:
+        return self._problem.passes.quiet_blas()
+
+    def estimates(self) -> Estimates:
+        return (self._settled if self._means or not self._guess else self._guess[0]).estimates()
+
+    def gram_error(self, rough: bool = False) -> float:
+        source = self._gram_source or self._problem.passes
+        return source.gram_error(rough) * (1.3 if self._guess and source is self._guess[0] else 1.0)
+
+    def free_memory(self) -> float:
+        return self._problem.passes.free_memory()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._settled, name)
+
+    @cached_property
+    def _settled(self) -> Passes:
+        return self._problem.adjusted(self._adjustment._replace(shift=self.means[0])).passes
+
+    @cached_property
+    def _guess(self) -> tuple[Passes, Array, float] | None:
+        """The passes about the means of a few rows, those means, and a power of two by which the data is multiplied."""
+        problem, adjustment, k = self._problem, self._adjustment._replace(ones=True), self._problem.k
+        estimates, step = problem.passes.estimates(), sampling_step(problem.m / _GUESS_ROWS)
+        if estimates.sampled_gram(step) > _GUESS_SHARE * estimates.read:
+            return None
+        for _ in range(2):  # The spread is known only once a large offset is gone.
+            gram = problem.adjusted(adjustment).sampled_gram(0, step)
+            if gram is None or not (weight := largest_magnitude(gram[k:, k:])) > 1e-15:
+                return None
+            adjustment = adjustment._replace(shift=adjustment.shift + gram[k, :k] / weight / adjustment.scales)
+        if not (length := (float(problem.xp.sum(diagonal(gram)[:k])) / weight) ** 0.5) > 1e-15:
+            return None
+        boost = 2.0 ** max(int(np.ceil(np.log2(_ROW_LENGTH / length))), 0)
+        return problem.adjusted(adjustment._replace(scales=boost * adjustment.scales)).passes, adjustment.shift, boost
+
+    def _gram(self, run: Callable[[Passes], Array], whole: bool) -> Array:
+        if not self._means and self._guess:
+            (passes, _, boost), k = self._guess, self._problem.k
+            with np.errstate(all="ignore"):
+                gram = run(passes)
+                weight = largest_magnitude(gram[k:, k:])
+                offset, total = gram[:k, k:] / weight**0.5, float(self._problem.xp.sum(diagonal(gram)[:k]))
+            if self._learn(offset, weight, total, whole):
+                self._gram_source = passes
+                return (gram[:k, :k] - offset @ adjoint(offset)) / boost**2
+        self._gram_source = self._settled
+        return run(self._settled)
+
+    def _learn(self, offset: Array, weight: float, total: float, whole: bool) -> bool:
+        """Whether the guess was near. ``offset`` is Cᴴ1 over ‖1‖, and exact if it is of the ``whole`` data."""
+        assert self._guess
+        if not (0 < total < 1e100 and weight > 0 and norm(offset) ** 2 <= _SMALL_OFFSET * total):
+            return False
+        if whole:
+            _, shift, boost = self._guess
+            self._means = shift + adjoint(offset)[0, :] / weight**0.5 / boost / self._adjustment.scales, weight
+        return True
+
+
+def _last_axis(problem: Problem) -> Array:
+    return like(np.arange(problem.k + 1)[:, None] == problem.k, problem.model)

@@ -1,0 +1,56 @@
+"""A Gram matrix in single precision, beyond the range in which its error bound would vouch for it."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import ftls_gpu as ft
+from ftls_gpu._problem import Problem
+from ftls_gpu._solvers import gram, shortcuts
+from ftls_gpu._solvers.fit import Request
+from ftls_gpu._solvers.spectrum import Demand, Way
+from tests import problems
+from tests.oracle import Oracle, joined
+
+
+@pytest.fixture(autouse=True)
+def _audited(monkeypatch):
+    monkeypatch.setattr(gram, "ways", lambda *_: [(Way.AUDITED, Demand(0.0, 0.0))])
+    monkeypatch.setattr(gram.Pilot, "allows", lambda *_: True)
+
+
+@pytest.fixture
+def only_single(monkeypatch):
+    monkeypatch.setattr(Problem, "gram", lambda _: pytest.fail("it fell back on double precision"))
+
+
+@pytest.mark.parametrize(("condition", "d", "complex_"), [(10, 1, False), (500, 1, False), (300, 3, True)])
+def test_it_is_exact(backend, only_single, condition, d, complex_):
+    A, B = problems.conditioned(condition, 2600, 50, d, ratio=5, complex_=complex_)
+    Oracle(A, B).check_exact(backend.tls(A, B, method="gram"))
+
+
+def test_many_columns_and_their_standard_errors(host, only_single):
+    A, b = problems.conditioned(1000, 20_000, 270, ratio=1.5)
+    fit = host.tls(A, b, method="gram")
+    Oracle(A, b).check_exact(fit)
+    assert_allclose(fit.stderr, ft.tls(A, b, method="qr").stderr, rtol=2e-3)
+
+
+@pytest.mark.parametrize(("condition", "scale", "copies"), [(1e5, 1, 1), (3e3, 1, 40), (10, 1e25, 1)])
+def test_double_precision_takes_over(host, condition, scale, copies):
+    A, B = (scale * np.tile(M, (copies, 1)) for M in problems.conditioned(condition, 128, 50, ratio=5))
+    Oracle(A, B).check_exact(host.tls(A, B, method="gram"))
+
+
+@pytest.mark.parametrize("hidden", [0.0, 0.5, 1.0])
+def test_a_gap_that_only_the_rough_matrix_has_is_not_believed(hidden):
+    """The weak direction is a column apart from all others, so refining the fit would never come upon it."""
+    A, b = problems.planted(4000, 60)
+    lone = np.zeros((4001, 1))
+    lone[-1] = np.sqrt(hidden * Oracle(A, b).optimum())
+    A, b = np.hstack([lone, np.vstack([A, np.zeros(60)])]), np.append(b, 0)
+    problem, rough = Problem({"A": A, "B": b}), joined(A, b).T @ joined(A, b)
+    rough[0, 0] = 4000
+    problem.rough_gram = lambda: rough
+    assert shortcuts.from_rough_gram(problem, Request(61, 0.0, "truncate", 1e-6, None, False)) is None

@@ -45,7 +45,7 @@ def passes_for(
         if not numba.config.DISABLE_JIT:
             from .cpu.passes import CpuPasses
 
-            return CpuPasses(matrices, model, adjustment)
+            return CpuPasses(matrices, model, adjustment, whole)
     return GenericPasses(matrices, model, adjustment)
 
 

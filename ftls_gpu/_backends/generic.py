@@ -28,9 +28,11 @@ _MIN_BLOCK_ROWS = 256
 class GenericPasses:
     """See `Passes`. SciPy's sparse matrices stay sparse in every pass whose work allows it."""
 
-    def __init__(self, matrices: Sequence[Matrix], model: Array, adjustment: Adjustment | None = None) -> None:
-        """``model`` is any array with the library, device and type that results should have."""
-        self.matrices, self.adjustment = matrices, adjustment
+    def __init__(
+        self, matrices: Sequence[Matrix], model: Array, adjustment: Adjustment | None = None, whole: int = 0
+    ) -> None:
+        """``model`` is any array with the library, device and type that results should have. See `passes_for`."""
+        self.matrices, self.adjustment, self.whole = matrices, adjustment, whole
         ones = bool(adjustment and adjustment.ones)
         self.model = model
         self.xp = namespace(model)
@@ -57,7 +59,7 @@ class GenericPasses:
         rows, adjustment = slice(first, None, step), self.adjustment
         matrices = [matrix[rows, :] for matrix in self.matrices]
         # A small sample does not repay compiling a loop.
-        kind = type(self) if self.entries > 4 * _BLOCK_ENTRIES * step else GenericPasses
+        kind = type(self) if max(self.entries, self.whole) > 4 * _BLOCK_ENTRIES * step else GenericPasses
         sample = kind(matrices, self.model, adjustment and adjustment.of_rows(rows))
         sample.scale = self.scale
         return sample.gram()

@@ -1,5 +1,6 @@
 """The options that describe the errors, checked and in one form."""
 
+import math
 import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -188,8 +189,12 @@ def _nonnegative(name: str, array: Array, accepted: str, labels: _dataframes.Lab
     numbers_ = Problem({name: dense(array)})
     if is_complex(numbers_.model):
         raise ValueError(f"{accepted}; got complex numbers")
+    matrix, xp = numbers_.matrices[name], numbers_.xp
+    plain = not is_dask(matrix) and matrix.dtype == xp.float64
+    if plain and float(xp.min(matrix)) > 0 and float(xp.max(matrix)) < math.inf:
+        return matrix, numbers_.entries
     positive, found = numbers_.passes.fold(survey, lambda a, b: (a[0] + b[0], a[1] or b[1]))
     if found:
         where = labels.place(*found[:2]) if array.ndim == 2 or labels.index is not None else f"row {found[0]}"
         raise ValueError(f"{accepted}; it has {found[2]} in {where}")
-    return numbers_.matrices[name], positive
+    return matrix, positive

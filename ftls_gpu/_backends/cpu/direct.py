@@ -34,22 +34,16 @@ class _Lines(NamedTuple):
 def _dots(lines: _Lines, vector: Array, out: Array, with_energy: bool) -> float:
     """``out[i] += line i @ vector``. May return the lines' squared norm, and does so ``with_energy``."""
     values, first, step, length, ahead = lines
-    energy, vectors = 0.0, length // LANES
-    whole = out.size - out.size % 4 if vectors else 0
+    energy, whole = 0.0, out.size - out.size % 4 if length >= LANES else 0
     for i in range(0, whole, 4):
         top = first + i * step
         if with_energy:
-            sums = four_dots_and_energy(values, top, step, vectors, top + ahead, vector)
+            sums = four_dots_and_energy(values, top, step, length, top + ahead, vector)
         else:
-            sums = four_dots(values, top, step, vectors, top + ahead, vector)
+            sums = four_dots(values, top, step, length, top + ahead, vector)
         for line in range(4):
             out[unsigned(i + line)] += sums[line]
         energy += sums[4]
-    for j in range(vectors * LANES, length):
-        for i in range(whole):
-            value: Any = np.float64(values[unsigned(first + i * step + j)])
-            out[i] += value * vector[unsigned(j)]
-            energy += value * value
     for i in range(whole, out.size):
         dot = 0.0
         for j in range(length):
@@ -63,17 +57,11 @@ def _dots(lines: _Lines, vector: Array, out: Array, with_energy: bool) -> float:
 def _combine(lines: _Lines, factors: Array, out: Array) -> None:
     """``out += factors[i] * line i``"""
     values, first, step, length, ahead = lines
-    vectors = length // LANES
-    whole = factors.size - factors.size % 4 if vectors else 0
+    whole = factors.size - factors.size % 4 if length >= LANES else 0
     for i in range(0, whole, 4):
         top = first + i * step
         four = factors[unsigned(i)], factors[unsigned(i + 1)], factors[unsigned(i + 2)], factors[unsigned(i + 3)]
-        add_four(values, top, step, vectors, top + ahead + 2 * step, out, four)
-    for j in range(vectors * LANES, length):
-        total = 0.0
-        for i in range(whole):
-            total += factors[i] * values[unsigned(first + i * step + j)]
-        out[unsigned(j)] += total
+        add_four(values, top, step, length, top + ahead + 2 * step, out, four)
     for i in range(whole, factors.size):
         factor = factors[unsigned(i)]
         for j in range(length):

@@ -86,13 +86,14 @@ class Narrow(NamedTuple):
 
 
 @entry
-def narrow_product(rows: Rows, tile: Tile, sums: Narrow) -> float:
-    """Returns the data's own energy."""
+def narrow_product(rows: Rows, tile: Tile, sums: Narrow, last_axis: int) -> float:
+    """Returns the data's own energy. ``last_axis`` is negative unless the last vector is that axis."""
     start, total = 0, 0.0
     while start < rows.size:
         loaded, tile_energy = load(tile, rows, start), 0.0
-        for line in range(sums.gram.shape[0]):
-            tile_energy = fused(tile, loaded, sums.vectors[line], sums.images[line], sums.normal[line])
+        for line in range(sums.gram.shape[0] - 1, -1, -1):
+            axis = last_axis if 0 < line == sums.gram.shape[0] - 1 else -1
+            tile_energy = fused(tile, loaded, sums.vectors[line], sums.images[line], sums.normal[line], axis)
         add_dots(sums.gram, sums.images, loaded)
         start, total = start + loaded, total + tile_energy
     return total

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 # Up to this many vectors take turns on rows in the cache. More go through blocks of registers.
 _NARROW = 3
 # The numbers that stay in a core's first cache, and in its second, between their two uses.
-_NEAR_ENTRIES, _CACHED_ENTRIES = 3000, 2**15
+_NEAR_ENTRIES, _CACHED_ENTRIES = 4000, 2**15
 
 
 def product(passes: "CpuPasses", basis: Array, with_normal: bool, vet: bool) -> Product:
@@ -51,15 +51,17 @@ def _narrow(passes: "CpuPasses", part: range, vectors: Array, vet: bool) -> Prod
             return Product(sums.normal.T, sums.gram, sum(totals))
     tile = sparse_tile(k) if passes.sparse else passes.dense_tile(min(_NEAR_ENTRIES // k + 1, 128))
     sums = fresh(capacity(tile))
-    total = sum(loops.narrow_product(rows, tile, sums) for _, rows in passes.slabs(part))
+    # That is how the sums of the columns are asked for, beside a column of ones.
+    last_axis = k - 1 if vectors[-1, k - 1] == 1 and np.count_nonzero(vectors[-1]) == 1 else -1
+    total = sum(loops.narrow_product(rows, tile, sums, last_axis) for _, rows in passes.slabs(part))
     return Product(sums.normal.T, sums.gram, total)
 
 
 def _direct_height(passes: "CpuPasses") -> int:
     """Rows that are still in the cache for their second use. Columns are read in runs that are not too short."""
     if passes.by_rows:
-        return padded(1024 * passes.m // max(passes.entries, passes.m) + 1, 4)
-    return padded(min(max(_CACHED_ENTRIES // passes.k, 32), 512), 16)
+        return padded(2048 * passes.m // max(passes.entries, passes.m) + 1, 4)
+    return padded(min(max(_CACHED_ENTRIES // passes.k, 64), 512), 16)
 
 
 def _lines(count: int, length: int, values: Array = 0.0) -> Array:

@@ -37,8 +37,10 @@ _SORTED_TILE_ENTRIES = 2**18
 class CpuPasses(GenericPasses):
     """See `Passes`. What is not a loop over all the rows is inherited."""
 
-    def __init__(self, matrices: Sequence[Matrix], model: Array, adjustment: Adjustment | None = None) -> None:
-        super().__init__(matrices, model, adjustment)
+    def __init__(
+        self, matrices: Sequence[Matrix], model: Array, adjustment: Adjustment | None = None, whole: int = 0
+    ) -> None:
+        super().__init__(matrices, model, adjustment, whole)
         self.sources = pair_of(matrices)
         self.threads = thread_limit()
         #: ‖C‖²_F at each scale, once a product has found it.

@@ -106,20 +106,32 @@ def _copy_square(_: Any, tile: Any, i: Any, j: Any, factor: Any, values: Any, fi
 def _four_lines(context: Any, builder: Any, signature: Any, arguments: Any, visit: Any) -> None:
     """Emits a loop that hands ``visit`` the address of a vector of the last array, and a vector of each line.
 
-    The arguments start with: values, first, step, vectors, ahead, array. Line i starts at ``first + i * step``.
+    The arguments start with: values, first, step, length, ahead, array. Line i starts at ``first + i * step``,
+    and has at least LANES entries.
     The loop also fetches two lines from ``ahead`` on, a little at each turn, as a burst would stall it.
     """
-    values, first, step, vectors, ahead, array = arguments[:6]
+    values, first, step, length, ahead, array = arguments[:6]
 
     def at(start: Any, line: Any, j: Any) -> Any:
         index = builder.add(builder.add(start, builder.mul(step, line)), j)
         return flat_vector(context, builder, signature.args[0], values, index)
 
-    with cgutils.for_range(builder, vectors) as loop:
+    def lines_at(j: Any) -> list[Any]:
+        return [widened(builder, builder.load(at(first, INT(line), j), align=4)) for line in range(4)]
+
+    with cgutils.for_range(builder, builder.udiv(length, INT(LANES))) as loop:
         j = builder.mul(loop.index, INT(LANES))
         for line in (INT(0), INT(1)) if LANES == 8 else (builder.and_(loop.index, INT(1)),):
             fetch(builder, builder.bitcast(at(ahead, line, j), cgutils.voidptr_t))
-        lines = [widened(builder, builder.load(at(first, INT(line), j), align=4)) for line in range(4)]
+        visit(flat_vector(context, builder, signature.args[5], array, j), lines_at(j))
+
+    # The last vector overlaps the one before it, and is zero where it does.
+    rest, j = builder.urem(length, INT(LANES)), builder.sub(length, INT(LANES))
+    with builder.if_then(builder.icmp_unsigned("!=", rest, INT(0))):
+        fetch(builder, builder.bitcast(at(ahead, INT(1), j), cgutils.voidptr_t))
+        to_end = ir.VectorType(INT, LANES)(list(range(LANES, 0, -1)))
+        fresh = builder.icmp_unsigned("<=", to_end, spread(builder, rest, LANES))
+        lines = [builder.select(fresh, line, line.type(None)) for line in lines_at(j)]
         visit(flat_vector(context, builder, signature.args[5], array, j), lines)
 
 
@@ -140,13 +152,13 @@ def _four_dots(with_energy: bool) -> Any:
         energy = builder.fadd(builder.fadd(e0, e1), builder.fadd(e2, e3))
         return context.make_tuple(builder, signature.return_type, [summed(builder, part) for part in (*dots, energy)])
 
-    def declare(_: Any, values: Any, first: Any, step: Any, vectors: Any, ahead: Any, vector: Any) -> Any:
+    def declare(_: Any, values: Any, first: Any, step: Any, length: Any, ahead: Any, vector: Any) -> Any:
         return types.UniTuple(types.float64, 5)(values, *[types.int64] * 4, vector), generate
 
     return intrinsic(declare)
 
 
-def _add_four(_: Any, values: Any, first: Any, step: Any, vectors: Any, ahead: Any, out: Any, factors: Any) -> Any:
+def _add_four(_: Any, values: Any, first: Any, step: Any, length: Any, ahead: Any, out: Any, factors: Any) -> Any:
     """Adds four lines, each times its factor, to ``out``. See `_four_lines`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:

@@ -18,6 +18,7 @@ from .simd import adjust_vector, copy_square, copy_vector, prefetch
 from .sources import Compressed, Slab, Strided
 
 unsigned: Any = np.uint64  # An unsigned index spares Numba its test for a negative one.
+_ROWS_AHEAD = 4
 
 
 class SparseTile(NamedTuple):
@@ -97,8 +98,12 @@ def _copy_strided(slab: Strided, start: int, rows: int, scale: float, tile: Arra
     first = slab.offset + start * slab.row_step
     if slab.column_step == 1 and slab.columns >= LANES:
         last = slab.columns - LANES  # This vector may overlap the one before it.
+        # The processor does not foresee rows that lie far apart, as a sample's do.
+        ahead = _ROWS_AHEAD * slab.row_step * (slab.row_step > 2 * slab.columns)
         for i in range(rows):
             row = first + i * slab.row_step
+            for j in range(0, slab.columns + 7 if ahead else 0, 8):
+                prefetch(slab.values, row + ahead + j)
             for j in range(0, last, LANES):
                 copy_vector(tile, i, column + j, scale, slab.values, row + j)
             copy_vector(tile, i, column + last, scale, slab.values, row + last)

@@ -11,6 +11,7 @@ from typing import Any
 import dask
 import dask.array
 import numpy as np
+from dask.delayed import Delayed as _Lazy
 from dask.highlevelgraph import HighLevelGraph
 
 from ... import _dataframes
@@ -20,6 +21,8 @@ from ..matrices import Matrix, dense, is_cupy, is_dask, is_sparse
 #: A lazy value.
 Delayed = Any
 
+_FAN_IN = 8
+
 
 def call(function: Callable[..., Any], *arguments: Any) -> Delayed:
     return dask.delayed(function, pure=False)(*arguments)
@@ -28,6 +31,29 @@ def call(function: Callable[..., Any], *arguments: Any) -> Delayed:
 def constant(value: Any) -> Delayed:
     """One task's worth of data, which Dask neither searches nor hashes."""
     return dask.delayed(value, name=f"constant-{uuid.uuid4().hex}", traverse=False)
+
+
+def reduction(
+    task: Callable[..., Any], merge: Callable[..., Any], shared: Any, arguments: Sequence[Sequence[Any]]
+) -> Delayed:
+    """``task(shared, *each)`` for each of the ``arguments``, and a tree of ``merge(shared, *results)`` over them.
+
+    It is one layer of a graph, which is many times faster to build than a `call` for each task.
+    """
+    name, inputs = f"pass-{uuid.uuid4().hex}", [common := constant(shared)]
+    layer: dict[Any, Any] = {}
+
+    def added(*call: Any) -> tuple[str, int]:
+        layer[key := (name, len(layer))] = call
+        return key
+
+    level = []
+    for each in arguments:
+        inputs += [value for value in each if isinstance(value, _Lazy)]
+        level.append(added(task, common.key, *(value.key if isinstance(value, _Lazy) else value for value in each)))
+    while len(level) > 1:
+        level = [added(merge, common.key, *level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)]
+    return _Lazy(level[0], HighLevelGraph.from_collections(name, layer, dependencies=inputs), layer=name)
 
 
 def array_of(blocks: Sequence[Delayed], rows: Sequence[float], trailing: tuple[int, ...], sample: Array) -> Array:

@@ -19,7 +19,6 @@ from . import collections, tasks
 
 _Result = TypeVar("_Result")
 
-_FAN_IN = 8
 # What a pass takes before it reads anything, and for each block; and a byte from disk or the network.
 _GRAPH_SECONDS, _BLOCK_SECONDS, _BYTE_SECONDS = 0.02, 1e-3, 5e-9
 # How full sparse blocks are is not known until they are read.
@@ -135,15 +134,12 @@ class DaskPasses(BlockPasses):
         return self.model, adjustment, self.scale, sum(map(stored_entries, self._matrices))
 
     def _computed(self, job: tasks.Job, only: Sequence[int] | None = None, extra: Matrix = None) -> Any:
-        edges, shared, count = self.edges, collections.constant(job), len(self.edges) - 1
+        edges, count = self.edges, len(self.edges) - 1
         extras = [None] * count if extra is None else collections.blocks_at(extra, edges)
-        level = []
-        for i in range(count) if only is None else only:
-            rows = edges[i], edges[i + 1] - edges[i], self._weights[i], extras[i]
-            level.append(collections.call(tasks.on_block, shared, *rows, *(blocks[i] for blocks in self._blocks)))
-        while len(level) > 1:
-            level = [
-                collections.call(tasks.merged, shared, *level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)
-            ]
+        arguments = [
+            (edges[i], edges[i + 1] - edges[i], self._weights[i], extras[i], *(blocks[i] for blocks in self._blocks))
+            for i in (range(count) if only is None else only)
+        ]
+        graph = collections.reduction(tasks.on_block, tasks.merged, job, arguments)
         with blas.one_thread():  # for as long as the whole pass, if it runs in this process
-            return level[0].compute()
+            return graph.compute()

@@ -5,10 +5,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from . import _dataframes
 from ._backends.matrices import computed, dense
 from ._driver import CutOptions, ModelOptions, exact_solver, labels_of, run, sketched_solver
-from ._inputs import admitted
+from ._inputs import admitted, in_step
 from ._linalg import is_complex, largest_magnitude, like
 from ._models import options
 from ._models.cost import cost_of
@@ -161,10 +160,10 @@ def tls_cost(
     >>> round(tls_cost([1.0, 2.0], [2.0, 2.0], [1.0]), 12)
     0.5
     """
-    named = {"A": A, "B": B, "X": X}
+    by_rows = in_step({"A": A, "B": B, "weights": weights})
+    named, weights = {"A": by_rows["A"], "B": by_rows["B"], "X": X}, by_rows["weights"]
     if intercept is not None:
         named["intercept"] = [intercept] if isinstance(intercept, numbers.Number) else intercept
-    _dataframes.check_indexes({"A": A, "B": B, "weights": weights})
     with admitted(named) as call:
         small = {name: dense(computed(call.arrays.pop(name))) for name in list(named)[2:]}
         problem = Problem(call.arrays, any(map(is_complex, small.values())), labels_of(A, B))

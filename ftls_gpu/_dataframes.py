@@ -66,7 +66,11 @@ def to_array(name: str, frame: Any) -> Array:
 
 def check_indexes(named: Mapping[str, Any]) -> None:
     """Rows are matched by position, so pandas objects whose labels disagree are probably out of step."""
-    indexed = [(name, index) for name, value in named.items() if (index := _index(value)) is not None]
+    compare_indexes({name: index for name, value in named.items() if (index := _index(value)) is not None})
+
+
+def compare_indexes(indexes: Mapping[str, Any]) -> None:
+    indexed = list(indexes.items())
     for name, index in indexed[1:]:
         first_name, first = indexed[0]
         if len(index) == len(first) and not index.equals(first):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from . import _dataframes, _options
 from ._dataframes import Labels
 from ._errors import AccuracyWarning, NongenericWarning
-from ._inputs import Call, admitted
+from ._inputs import Call, admitted, in_step
 from ._models import options
 from ._models.fitting import Outcome, Solve, fitted
 from ._models.options import ErrorModel
@@ -102,8 +102,9 @@ def run(
     by_rows = {"A": A, "B": B, "weights": model_options.weights}
     if getattr(model_options.noise_std, "ndim", 0) == 2:
         by_rows["noise_std"] = model_options.noise_std
-    _dataframes.check_indexes(by_rows)
-    with admitted({"A": A, "B": B}) as call:
+    by_rows = in_step(by_rows)
+    model_options = model_options._replace(weights=by_rows["weights"])
+    with admitted({"A": by_rows["A"], "B": by_rows["B"]}) as call:
         problem = Problem(call.arrays, labels=labels or labels_of(A, B))
         if problem.m < problem.n and not any_shape:
             raise ValueError(

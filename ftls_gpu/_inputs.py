@@ -31,6 +31,16 @@ def admitted(named: Mapping[str, Any]) -> Iterator[Call]:
         yield Call(arrays, _dlpack.lender(named[first]))
 
 
+def in_step(named: Mapping[str, Any]) -> dict[str, Any]:
+    """Arguments that have the same rows, once their indexes are seen to agree. Dask's frames become its arrays."""
+    _dataframes.check_indexes(named)
+    if not any(map(_dataframes.is_dask_frame, named.values())):
+        return dict(named)
+    from ._backends.dask import frames
+
+    return dict(named) | frames.in_step(named)
+
+
 def as_arrays(named: Mapping[str, Any]) -> dict[str, Array]:
     """Numeric arrays or sparse matrices of one library, on one device. Arrays are not copied."""
     if all(type(value) is np.ndarray and value.dtype.kind in "biufc" for value in named.values()):
@@ -139,9 +149,9 @@ def as_array(name: str, value: Any) -> Array:
     if is_dask(value):
         return _checked_lazy(name, value)
     if _dataframes.is_dask_frame(value):
-        from ._backends.dask import collections
+        from ._backends.dask import frames
 
-        return collections.from_frame(name, value)
+        return frames.to_array(name, value)
     if _dataframes.is_frame(value):
         return _dataframes.to_array(name, value)
     if _dlpack.is_foreign(value):

@@ -32,7 +32,8 @@ def on_cluster(address: str) -> Iterator[None]:
     import distributed
 
     # What goes wrong is reported once, as the command's error.
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    for name in "distributed", "distributed.client":
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(address, timeout=PATIENCE_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:

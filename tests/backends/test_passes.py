@@ -81,6 +81,7 @@ def test_gram_error_is_a_bound_when_every_term_rounds_alike(host, store):
 
 
 @pytest.mark.parametrize("storage", ["C", "Fortran"])
-@pytest.mark.parametrize(("n", "d"), [(199, 1), (239, 1), (3, 410)])
-def test_rows_of_several_panels(host, storage, n, d):
+@pytest.mark.parametrize(("n", "d"), [(199, 1), (239, 1), (3, 410), (520, 2)])
+def test_rows_of_several_panels(host, monkeypatch, storage, n, d):
+    monkeypatch.setattr("ftls_gpu._backends.cpu.long_rows._MIN_COLUMNS", 400)
     check_passes(host, *map(STORAGE[storage], matrices(700, n, d)))

@@ -122,6 +122,17 @@ def test_a_scheduler_with_no_workers(run, monkeypatch):
         assert "has no workers" in run.refusal("solve", "C.npy", "--scheduler", empty.scheduler_address)
 
 
+def test_a_scheduler_that_goes_away(run, monkeypatch):
+    np.save("C.npy", C)
+    monkeypatch.setattr(progress, "DELAY", 100)
+    wait = scheduling._wait
+    with distributed.LocalCluster(
+        n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0", scheduler_port=0
+    ) as doomed:
+        monkeypatch.setattr(scheduling, "_wait", lambda *rest: doomed.close() or wait(*rest))
+        assert "went away" in run.refusal("solve", "C.npy", "--scheduler", doomed.scheduler_address)
+
+
 @pytest.mark.parametrize("name", ["C.csv", "C.parquet", "C.npy"])
 def test_without_dask_the_extra_is_named(run, monkeypatch, name):
     WRITERS[name](name)

@@ -174,6 +174,30 @@ def test_names_come_from_a_frame():
         ft.tls(frames(A, b)[0].astype({"q": str}), b)
 
 
+def test_the_indexes_of_frames_are_compared(scheduler):
+    left, right = frames(A, b)
+    swapped = pd.Series(b, [*range(1700), 1701, 1700, *range(1702, M)])
+    same(ft.tls(left, right.repartition(npartitions=5), weights=pd.Series(np.ones(M))), ft.tls(A, b))
+    for other in swapped, dd.from_pandas(swapped, npartitions=2, sort=False):
+        with pytest.raises(ValueError, match="row 1700 is labelled 1700 in A but 1701 in B"):
+            ft.tls(left, other)
+        with pytest.raises(ValueError, match="indexes of A and weights disagree"):
+            ft.tls_cost(left, b, np.ones(5), weights=other)
+
+
+def test_labels_that_restart_in_each_block_mean_nothing():
+    left, right = frames(A, b)
+    same(ft.tls(left.reset_index(drop=True), right), ft.tls(A, b))
+
+
+def test_a_frame_is_read_twice():
+    source = Counted(np.column_stack([A, b, WEIGHTS]))
+    frame = dd.from_dask_array(source.array, columns=list("pqrstyw"))
+    with dask.config.set(scheduler="sync"):
+        same(ft.tls(frame[list("pqrst")], frame["y"]), ft.tls(A, b))
+    assert source.passes == 2
+
+
 def test_a_nan_in_a_late_block_is_reported_by_its_row_in_the_whole(scheduler):
     bad = A.copy()
     bad[[2222, 2300], 3] = np.nan

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._linalg import Array
 from ..passes import Product
-from . import loops
+from . import long_rows, loops
 from .tiles import aligned_zeros, capacity, padded, padded_copy, sparse_tile
 
 if TYPE_CHECKING:
@@ -23,6 +23,8 @@ _NEAR_ENTRIES, _CACHED_ENTRIES = 4000, 2**15
 def product(passes: "CpuPasses", basis: Array, with_normal: bool, vet: bool) -> Product:
     """Padded, and with only the upper triangle of its Gram matrix. Its total is found only if asked to ``vet``."""
     width = basis.shape[1]
+    if width > _NARROW and long_rows.applies(passes):
+        return long_rows.product(passes, basis, with_normal, vet)
     vectors = _lines(width, passes.k, basis.T) if width <= _NARROW else padded_copy(basis)
 
     def task(part: range) -> Product:

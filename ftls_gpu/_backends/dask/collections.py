@@ -14,7 +14,6 @@ import numpy as np
 from dask.delayed import Delayed as _Lazy
 from dask.highlevelgraph import HighLevelGraph
 
-from ... import _dataframes
 from ..._linalg import Array, namespace
 from ..matrices import Matrix, dense, is_cupy, is_dask, is_sparse
 
@@ -62,14 +61,6 @@ def array_of(blocks: Sequence[Delayed], rows: Sequence[float], trailing: tuple[i
     layer = {(name, place, *[0] * len(trailing)): block.key for place, block in enumerate(blocks)}
     graph = HighLevelGraph.from_collections(name, layer, dependencies=blocks)
     return dask.array.Array(graph, name, (tuple(rows), *((size,) for size in trailing)), meta=sample)
-
-
-def from_frame(name: str, frame: Any) -> Array:
-    sample = _dataframes.to_array(name, frame._meta_nonempty)[:0]
-    # Unoptimized, two selections from one frame share the tasks that read it.
-    parts = frame.to_delayed(optimize_graph=False)
-    blocks = [call(_dataframes.to_array, constant(name), part) for part in parts]
-    return array_of(blocks, [math.nan] * len(blocks), sample.shape[1:], sample)
 
 
 def has_known_shape(array: Matrix) -> bool:

@@ -34,7 +34,8 @@ class BlockPasses(ABC):
     def __init__(self, edges: Sequence[int], model: Array) -> None:
         """Block i holds the rows from ``edges[i]`` to ``edges[i + 1]``, and at least one."""
         self.edges, self.model, self.scale = edges, model, 1.0
-        self._gram_error = 0.0
+        #: The largest that a block has reported, in double precision and rough.
+        self._gram_errors = {False: 0.0, True: ROUGH_GRAM_ERROR}
 
     @abstractmethod
     def _reduce(
@@ -52,7 +53,7 @@ class BlockPasses(ABC):
         return self._gram(lambda block: block.passes.gram())
 
     def rough_gram(self) -> Array:
-        return self._reduce(lambda block: block.passes.rough_gram(), operator.add)
+        return self._gram(lambda block: block.passes.rough_gram(), rough=True)
 
     def sampled_gram(self, first: int, step: int) -> Array:
         def offset(start: int) -> int:
@@ -122,13 +123,15 @@ class BlockPasses(ABC):
         return nullcontext()
 
     def gram_error(self, rough: bool = False) -> float:
-        return ROUGH_GRAM_ERROR if rough else self._gram_error + summation_error(len(self.edges))
+        return self._gram_errors[rough] + summation_error(len(self.edges))
 
-    def _gram(self, task: Callable[[Block], Array], only: Sequence[int] | None = None) -> Array:
+    def _gram(self, task: Callable[[Block], Array], only: Sequence[int] | None = None, rough: bool = False) -> Array:
         gram, error = self._reduce(
-            lambda block: (task(block), block.passes.gram_error()), lambda a, b: (a[0] + b[0], max(a[1], b[1])), only
+            lambda block: (task(block), block.passes.gram_error(rough)),
+            lambda a, b: (a[0] + b[0], max(a[1], b[1])),
+            only,
         )
-        self._gram_error = max(self._gram_error, error)
+        self._gram_errors = self._gram_errors | {rough: max(self._gram_errors[rough], error)}
         return gram
 
     def _gathered(self, task: Callable[[Block], Array], only: Sequence[int] | None = None) -> Array:

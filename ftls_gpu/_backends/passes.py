@@ -10,7 +10,7 @@ from .hashing import Operator
 
 _Result = TypeVar("_Result")
 
-#: A bound on the error of `Passes.rough_gram`, relative to its norm: that of 128 additions in single precision.
+#: The usual bound on the error of `Passes.rough_gram`, over its norm: that of 128 additions in single precision.
 ROUGH_GRAM_ERROR = (16 + 128 / 4) * 2.0**-24
 
 
@@ -95,7 +95,7 @@ class Passes(Protocol):
         """Cᴴ C."""
 
     def rough_gram(self) -> Array:
-        """Cᴴ C, from at most 128 rows at a time in single precision."""
+        """Cᴴ C, from a few rows at a time in single precision."""
 
     def sampled_gram(self, first: int, step: int) -> Array:
         """The Gram matrix of the rows ``first::step``, which reads no others."""

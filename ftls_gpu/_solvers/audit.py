@@ -14,7 +14,8 @@ from .._precision import SINGLE
 from .._problem import Problem
 from .._sketch.operators import gaussian
 from . import cholesky, surrogate
-from .surrogate import Bottom, Factor, Surrogate
+from .cholesky import Factor
+from .surrogate import Bottom, Surrogate
 
 #: What is proved of that norm, and the chance that the proof is fooled.
 _BOUND, _RISK = 0.5, 1e-6
@@ -57,8 +58,8 @@ def bottom_of(problem: Problem, rough: Array) -> tuple[Bottom, Audit] | None:
         return None
     guesses = bottom.guesses
     below = min(float(xp.max(diagonal(adjoint(guesses) @ (rough @ guesses)))), bottom.above)
-    factor = cholesky.factor(rough, -below, lift=math.sqrt(float(xp.sum(diagonal(rough)))) * guesses)
-    if factor is None:
+    lower = cholesky.factor(rough, -below, lift=math.sqrt(float(xp.sum(diagonal(rough)))) * guesses)
+    if lower is None:
         return None
-    lower, above = cholesky.Triangular(factor), below + (1 - _BOUND) * (bottom.above - below)
+    above = below + (1 - _BOUND) * (bottom.above - below)
     return bottom._replace(above=above, lower=lower, ceiling=above / (1 - _BOUND)), Audit(rough, lower)

@@ -24,7 +24,7 @@ _ROUGH = 1e-3
 
 
 class Diagonal:
-    """A `Factor`."""
+    """A `cholesky.Factor`."""
 
     def __init__(self, entries: Array) -> None:
         self.entries = entries[:, None]

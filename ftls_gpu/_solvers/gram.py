@@ -16,7 +16,7 @@ _MAX_CORRECTIONS = 8
 # A Gram matrix in single precision is worth a try if each correction should gain this factor.
 _ROUGH_GAIN = 20
 # The sample that foretells that has this many rows a column, and may take this part of the time.
-_PILOT_HEIGHT, _PILOT_SHARE = 4, 0.04
+_PILOT_HEIGHT, _PILOT_SHARE = 3, 0.05
 # The passes that an audited Gram matrix takes, with a probe beside the vectors, if it is at the end of its range.
 _AUDITED_PASSES = 4
 
@@ -25,7 +25,7 @@ def ways(problem: Problem, request: Request) -> list[tuple[Way, Demand]]:
     """The ways to use the Gram matrix, fastest first. Those in single precision suit only some data: see `Pilot`."""
     estimates, k, width = problem.passes.estimates(), problem.k, min(request.rank, problem.k - request.rank)
     seconds, pilot = {Way.PLAIN: estimates.gram + estimates.eigh(k)}, Pilot(problem, request).seconds
-    if k > surrogate.EIGH_COLUMNS and refinement.applies(problem, request):
+    if _finds_few(problem, request):
         seconds[Way.REFINED] = estimates.gram + surrogate.seconds(problem) + estimates.product(problem.d)
         passes = _AUDITED_PASSES * estimates.product(problem.d + 1)
         seconds[Way.AUDITED] = pilot + estimates.rough_gram + 1.5 * surrogate.seconds(problem) + passes
@@ -35,13 +35,19 @@ def ways(problem: Problem, request: Request) -> list[tuple[Way, Demand]]:
     return [(way, Demand(seconds[way], 6 * k**2)) for way in sorted(seconds, key=seconds.__getitem__)]
 
 
+def _finds_few(problem: Problem, request: Request) -> bool:
+    """Whether to find only the dropped eigenvectors."""
+    return problem.k > surrogate.EIGH_COLUMNS and refinement.applies(problem, request)
+
+
 class Pilot:
     """Foretells from a few rows whether single precision will do."""
 
     def __init__(self, problem: Problem, request: Request) -> None:
         self.problem, self.rank, estimates = problem, request.rank, problem.passes.estimates()
         self.step = sampling_step(problem.m / (_PILOT_HEIGHT * problem.k))
-        seconds = estimates.sampled_gram(self.step) + estimates.eigh(problem.k) / 3
+        self.few = _finds_few(problem, request)
+        seconds = estimates.sampled_gram(self.step) + estimates.eigh(problem.k) / (12 if self.few else 3)
         #: Zero if it would take too long to be worth it.
         self.seconds = seconds if seconds < _PILOT_SHARE * estimates.gram else 0.0
 
@@ -61,9 +67,12 @@ class Pilot:
         if gram is None:
             return None
         with surrogate.algebra(problem):
-            squares = problem.xp.linalg.eigvalsh(gram)
-        bound = problem.passes.gram_error(rough=True) * float(squares[-1])
-        return float(squares[-self.rank] - squares[-self.rank - 1]), bound, audit.expected_error(gram, problem.m)
+            if self.few:
+                gap, top = surrogate.glimpse(gram, problem.d)
+            else:
+                squares = problem.xp.linalg.eigvalsh(gram)
+                gap, top = float(squares[-self.rank] - squares[-self.rank - 1]), float(squares[-1])
+        return gap, problem.passes.gram_error(rough=True) * top, audit.expected_error(gram, problem.m)
 
 
 def solver(problem: Problem, way: Way) -> Solver:

@@ -36,7 +36,7 @@ def from_rough_gram(problem: Problem, request: Request) -> Fit | None:
 def diagonal_demand(problem: Problem) -> Demand:
     """Of `from_diagonal`, if the columns are as good as independent."""
     estimates, d = problem.passes.estimates(), problem.d
-    passes = 10 + 2 * _passes_to_angle(problem, max(problem.m / problem.k, 2.0))
+    passes = 12 + 2 * _passes_to_angle(problem, max(problem.m / problem.k, 2.0))
     return Demand(passes * (1e-3 + estimates.product(d)), 8 * _DIAGONAL_PASSES * d * problem.k)
 
 
@@ -59,7 +59,7 @@ def exact_from_sketch(problem: Problem, request: Request) -> Fit | None:
     _, rows, passes = plan
     # A fixed seed: the answer does not depend on it, and `tls` is repeatable.
     bottom = _sketched(problem, rows, _kind(rows), np.random.default_rng(0), _EXACT_MARGIN)
-    return refinement.exactly(problem, request, bottom, 2 * passes)
+    return refinement.exactly(problem, request, bottom, 2 * passes + 6)
 
 
 def bounded_rows(problem: Problem, most: int) -> int:
@@ -109,15 +109,15 @@ def _kind(rows: int) -> str:
 
 
 def _passes_to_angle(problem: Problem, height: float) -> int:
-    """With so many rows a column, a pass divides the error by about √height."""
-    return math.ceil(-2 * math.log(problem.precision.angle) / math.log(height))
+    """With so many rows a column, a pass divides the error by a little over √height."""
+    return math.ceil(-1.8 * math.log(problem.precision.angle) / math.log(height))
 
 
 def _exact_plan(problem: Problem) -> tuple[float, int, int] | None:
     """The seconds, rows and passes of the best sketch."""
     estimates, plans = problem.passes.estimates(), []
     for height in _SKETCH_HEIGHTS:
-        rows, passes = height * problem.k, 2 + _passes_to_angle(problem, height)
+        rows, passes = height * problem.k, _passes_to_angle(problem, height)
         if rows * problem.k <= problem.entries / 8:
             plans.append((_seconds(problem, estimates, rows, _kind(rows), passes), rows, passes))
     return min(plans, default=None)

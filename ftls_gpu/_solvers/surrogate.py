@@ -2,15 +2,16 @@
 
 import math
 from contextlib import AbstractContextManager, nullcontext
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import Array, norm
+from .._linalg import Array, adjoint, namespace, norm, orthonormal
 from .._problem import Problem
 from .._sketch.operators import gaussian
 from . import cholesky
 from .certificate import stretch
+from .cholesky import Factor
 from .davidson import Davidson
 from .fit import Moments
 from .spectrum import FLOOR
@@ -40,14 +41,6 @@ class Surrogate(NamedTuple):
     def of_sketch(cls, gram: Array, rows: int, dropped: int, margin: float) -> "Surrogate":
         anywhere, at_cut = (stretch(dimension, rows, margin) ** 2 for dimension in (gram.shape[0], dropped + 1))
         return cls(gram, FLOOR * (1 + (min(rows, 384) + rows / 128) / 64), anywhere, at_cut, sketch_rows=rows)
-
-
-class Factor(Protocol):
-    def forward(self, vectors: Array) -> Array:
-        """L⁻¹ ``vectors``"""
-
-    def backward(self, vectors: Array) -> Array:
-        """L⁻ᴴ ``vectors``"""
 
 
 class Bottom(NamedTuple):
@@ -82,10 +75,9 @@ def _bottom_of(problem: Problem, surrogate: Surrogate) -> Bottom | None:
     matrix, dropped, rng = surrogate.matrix, problem.d, np.random.default_rng(0)
     top = _largest_eigenvalue(matrix, rng)
     noise = 2 * (surrogate.rounding + FLOOR) * top + surrogate.error
-    factor = cholesky.factor(matrix, 2 * noise) if top else None
-    if factor is None:
+    lower = cholesky.factor(matrix, 2 * noise) if top else None
+    if lower is None:
         return None
-    lower = cholesky.Triangular(factor)
     if problem.k <= EIGH_COLUMNS:
         values, vectors = problem.xp.linalg.eigh(matrix)
         below, level = float(values[dropped - 1]), float(values[dropped])
@@ -106,6 +98,20 @@ def _bottom_of(problem: Problem, surrogate: Surrogate) -> Bottom | None:
     return Bottom(vectors[:, :dropped], above, largest, lower, ceiling, estimate, moments)
 
 
+def glimpse(matrix: Array, dropped: int) -> tuple[float, float]:
+    """Rough values of the gap above the least ``dropped`` eigenvalues, and of the largest one. Nothing is proved."""
+    rng = np.random.default_rng(0)
+    top = _largest_eigenvalue(matrix, rng)
+    lower = cholesky.factor(matrix, 100 * FLOOR * top)
+    if lower is None:
+        return 0.0, top
+    basis = gaussian(matrix.shape[0], dropped + 1, rng, matrix)
+    for _ in range(3):
+        basis = orthonormal(lower.backward(lower.forward(basis)))
+    values = namespace(matrix).linalg.eigvalsh(adjoint(basis) @ (matrix @ basis))
+    return float(values[-1] - values[-2]), top
+
+
 def seconds(problem: Problem) -> float:
     estimates, k = problem.passes.estimates(), problem.k
     return 2e-3 + (estimates.eigh(k) if k <= EIGH_COLUMNS else 0.01 + (1.5 * k + 1500) * k**2 * estimates.flop)
@@ -121,7 +127,7 @@ def _largest_eigenvalue(matrix: Array, rng: np.random.Generator) -> float:
 
 
 def _least_pairs(
-    matrix: Array, lower: cholesky.Triangular, dropped: int, noise: float, rng: np.random.Generator, rough: bool
+    matrix: Array, lower: Factor, dropped: int, noise: float, rng: np.random.Generator, rough: bool
 ) -> Davidson:
     """The dropped pairs, to two digits if ``rough``; and the next value to within a few percent of the gap."""
     start = lower.backward(lower.forward(gaussian(matrix.shape[0], dropped + 1, rng, matrix)))

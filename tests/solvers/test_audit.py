@@ -37,6 +37,11 @@ def test_many_columns_and_their_standard_errors(host, only_single):
     assert_allclose(fit.stderr, ft.tls(A, b, method="qr").stderr, rtol=2e-3)
 
 
+def test_many_columns_on_a_gpu(cuda, only_single):
+    A, b = problems.conditioned(100, 1100, 260, ratio=5)
+    Oracle(A, b).check_exact(cuda.tls(A, b, method="gram"))
+
+
 @pytest.mark.parametrize(("condition", "scale", "copies"), [(1e5, 1, 1), (3e3, 1, 40), (10, 1e25, 1)])
 def test_double_precision_takes_over(host, condition, scale, copies):
     A, B = (scale * np.tile(M, (copies, 1)) for M in problems.conditioned(condition, 128, 50, ratio=5))

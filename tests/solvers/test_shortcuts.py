@@ -39,10 +39,14 @@ def few_pairs(monkeypatch):
 def test_substitution(backend):
     rng = np.random.default_rng(0)
     lower, rhs = (
-        np.tril(problems.random(rng, (300, 300), True)) + 30 * np.eye(300),
+        np.tril(problems.random(rng, (300, 300), True)),
         problems.random(rng, (300, 2), True),
     )
-    triangular = cholesky.Triangular(backend.put(lower))
+    np.fill_diagonal(lower, 30)
+    lift = problems.random(rng, (300, 1), True)
+    triangular = cholesky.factor(
+        backend.put(lower @ lower.conj().T - 2 * np.eye(300) - lift @ lift.conj().T), 2, backend.put(lift)
+    )
     assert np.allclose(lower @ backend.get(triangular.forward(backend.put(rhs))), rhs)
     assert np.allclose(lower.conj().T @ backend.get(triangular.backward(backend.put(rhs))), rhs)
 

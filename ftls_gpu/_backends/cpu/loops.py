@@ -60,6 +60,16 @@ def sorted_sketch(rows: Rows, order: Array, ends: Array, signs: Array, out: Arra
 
 
 @entry
+def column_sketch(slab: Any, buckets: Array, signs: Array, out: Array) -> None:
+    """The transpose of a CountSketch of contiguous columns. Each is finished while its sums are in the cache."""
+    for j in range(slab.columns):
+        first = slab.offset + j * slab.column_step
+        column, sums = slab.values[first : first + buckets.size], out[j]
+        for i in range(buckets.size):
+            sums[buckets[i]] += signs[i] * column[i]
+
+
+@entry
 def gram(rows: Rows, tile: Array, out: Array) -> None:
     """The upper triangle, in the precision of the tile."""
     start = 0

@@ -118,7 +118,9 @@ class CpuPasses(GenericPasses):
         return blas.one_thread()  # Its idle threads would spin, against the loops.
 
     def estimates(self) -> Estimates:
-        estimates = host_estimates(self.m, self.k, self.entries, self.sparse, LANES, self.by_rows)
+        single = all(matrix.dtype == np.float32 for matrix in self.matrices)
+        slowness = (0.4 if single else 1.0) * (1.0 if self.by_rows else 1 + min(self.k / 400, 2.0))
+        estimates = host_estimates(self.m, self.k, self.entries, self.sparse, LANES, slowness)
         return estimates._replace(sampling=self._sampling_seconds)
 
     def _gram_error(self) -> float:

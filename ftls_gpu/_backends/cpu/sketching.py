@@ -21,11 +21,16 @@ if TYPE_CHECKING:
 # The numbers that one core's own cache holds, and that all share.
 _CACHED_ENTRIES, _SHARED_ENTRIES = 2**16, 2**19
 _LONG_ROW = 128
+# Beside this many columns, a bucket and a sign for each row take little memory.
+_MANY_COLUMNS = 64
 
 
 def sketch(passes: "CpuPasses", operator: SparseSign) -> Array:
     if operator.rows * passes.k > _SHARED_ENTRIES and can_sort(passes, operator):
         return _sorted_sketch(passes, operator)
+    whole_columns = passes.as_stored and all(source.contiguous_columns for source in passes.sources)
+    if whole_columns and operator.nonzeros == 1 and passes.k >= _MANY_COLUMNS:
+        return _by_columns(passes, operator)
     panels = _column_panels(passes, operator.rows)
     if not panels:
         sums = reduce(iadd, passes.map(lambda part: _sketch_part(passes, operator, part), operator.rows * passes.k))
@@ -88,6 +93,21 @@ def _sorted_sketch(passes: "CpuPasses", operator: SparseSign) -> Array:
 
     in_order(task, shares, passes.threads)
     return out
+
+
+def _by_columns(passes: "CpuPasses", operator: SparseSign) -> Array:
+    places, values = operator.entries(0, passes.m)
+    buckets, signs = places[:, 0].astype(np.uint32), values[:, 0].astype(np.float32)
+    out = np.zeros((passes.k, operator.rows))
+
+    def task(columns: range) -> None:
+        first = columns.start
+        for source in _of_columns(passes, columns).sources:
+            loops.column_sketch(source.slab(0, passes.m), buckets, signs, out[first:])
+            first += source.columns
+
+    in_order(task, ranges(passes.k, 4 * passes.threads), passes.threads)
+    return out.T
 
 
 def _column_panels(passes: "CpuPasses", sketch_rows: int) -> list[range]:

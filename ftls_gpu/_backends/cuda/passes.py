@@ -23,6 +23,8 @@ _Result = TypeVar("_Result")
 
 #: The most that a pass converts, densifies or multiplies out at a time.
 _PANEL_ENTRIES = 2**23
+# Beyond this many columns, cuBLAS forms the rough Gram matrix, so many rows at a time. Users may have it round to TF32.
+_WIDE_COLUMNS, _ROUGH_ROWS, _CUBLAS_SINGLE_ERROR = 256, 1024, 2.0**-9
 
 
 class CudaPasses:
@@ -59,7 +61,14 @@ class CudaPasses:
     def rough_gram(self) -> Array:
         if not self._has_rough_gram:
             return self.gram()
-        return sum(dense.gram(rows, "float") for rows in self._dense_slabs())
+        if self.k <= dense.GRAM_COLUMNS:
+            return sum(dense.gram(rows, "float") for rows in self._dense_slabs())
+        out = cupy.zeros((self.k, self.k))
+        for panel in self.panels():
+            single = panel.astype(np.float32)
+            for start in range(0, single.shape[0], _ROUGH_ROWS):
+                out += single[start : start + _ROUGH_ROWS].T @ single[start : start + _ROUGH_ROWS]
+        return out
 
     def sampled_gram(self, first: int, step: int) -> Array:
         sample = CudaPasses([source.matrix[first::step] for source in self.sources])
@@ -162,13 +171,15 @@ class CudaPasses:
             flop=5 * flop,
             normal=100 * flop,
             # Single precision is 32 to 64 times faster on most GPUs, and twice on the rest.
-            rough_gram=read + entries * self.k * flop / 4 if self._has_rough_gram else math.inf,
+            rough_gram=read * (1 if self.k <= dense.GRAM_COLUMNS else 5) + entries * self.k * flop / 4
+            if self._has_rough_gram
+            else math.inf,
             sampling=math.inf if any(source.sparse for source in self.sources) else 2e-4,
         )
 
     def gram_error(self, rough: bool = False) -> float:
         if rough:
-            return ROUGH_GRAM_ERROR
+            return ROUGH_GRAM_ERROR if self.k <= dense.GRAM_COLUMNS else _CUBLAS_SINGLE_ERROR
         if self.sparse:
             chain = self.m / sparse.gram_copies(self.m, self.k, self.entries / self.m) + 64
         elif self.k <= dense.GRAM_COLUMNS:
@@ -188,7 +199,7 @@ class CudaPasses:
 
     @property
     def _has_rough_gram(self) -> bool:
-        return not self.sparse and self.k <= dense.GRAM_COLUMNS
+        return not self.sparse and not dense.GRAM_COLUMNS < self.k <= _WIDE_COLUMNS
 
     def _gaussian_sketch(self, operator: Gaussian) -> Array:
         out, left = cupy.zeros((self.k, operator.rows)), 0

@@ -12,7 +12,7 @@ from .._solvers.subspace import Subspace
 from . import peers
 
 _BLOCK_ENTRIES = 2**23
-_WIDE = 1000
+_WIDE, _VERY_WIDE = 1000, 4000
 #: An exact peer counts as right within this sine, by its bits. That is far more lenient than the promise of `tls`.
 _RIGHT_SINE = {32: 1e-3, 64: 1e-6}
 
@@ -32,13 +32,14 @@ class Reference(NamedTuple):
 
 def of(C: Matrix, n: int) -> Reference:
     k, info = C.shape[1], np.finfo(C.dtype)
-    values, vectors = _leading(C, n) if k >= max(_WIDE, 20 * n) and min(C.shape) > n + 2 else _all(C, n)
-    space = Subspace(vectors[:, :n], kept=True) if 2 * n < k else Subspace(vectors[:, n:], kept=False)
-    gap, total = (
-        values[n - 1] - values[n],
-        sum(norm(block.data if is_sparse(block) else block) ** 2 for block in _blocks(C)),
-    )
-    tolerance = max(_RIGHT_SINE[info.bits], 50 * float(info.eps) * values[0] / gap if gap else math.inf)
+    if is_sparse(C) and k >= max(_VERY_WIDE, 100 * (k - n)):
+        space, condition = Subspace(_trailing(C, k - n), kept=False), 0.0
+    else:
+        values, vectors = _leading(C, n) if k >= max(_WIDE, 20 * n) and min(C.shape) > n + 2 else _all(C, n)
+        space = Subspace(vectors[:, :n], kept=True) if 2 * n < k else Subspace(vectors[:, n:], kept=False)
+        condition = values[0] / (values[n - 1] - values[n]) if values[n - 1] > values[n] else math.inf
+    total = sum(norm(block.data if is_sparse(block) else block) ** 2 for block in _blocks(C))
+    tolerance = max(_RIGHT_SINE[info.bits], 50 * float(info.eps) * condition)
     try:
         x = (peers.from_kept if space.kept else peers.from_dropped)(space.basis, n)
     except np.linalg.LinAlgError:
@@ -67,6 +68,13 @@ def _leading(C: Matrix, n: int) -> tuple[Array, Array]:
     for _ in range(3):
         probe = orthonormal(outside(vectors, (C.T @ (C @ probe).conj()).conj()))
     return np.append(values[order], min(norm(C @ probe), values.min())), vectors
+
+
+def _trailing(C: Matrix, d: int) -> Array:
+    import scipy.sparse.linalg
+
+    C = C.astype(_double(C), copy=False)
+    return adjoint(scipy.sparse.linalg.svds(C, d, which="SM", return_singular_vectors="vh", rng=0)[2])
 
 
 def _all(C: Matrix, n: int) -> tuple[Array, Array]:

@@ -18,13 +18,14 @@ from .subspace import Subspace, measure
 METHODS = ("auto", "gram", "qr", "iterative", "svd")
 
 _BRIEF_SECONDS = 0.25
+_DIAGONAL_FAILED = "with columns that are empty or nearly dependent, or too much noise, "
 
 
 def solve(problem: Problem, asked: str, request: Request) -> Fit:
     plan = routes(problem, request, asked)
     for place, route in enumerate(plan):
-        why = "with columns that are empty or nearly dependent, or too much noise, " * (plan[0].way is Way.DIAGONAL)
-        problem.require(route.demand.numbers, f"{why * bool(place)}method={route.method!r}")
+        why = _DIAGONAL_FAILED if place and plan[0].way is Way.DIAGONAL else ""
+        problem.require(route.demand.numbers, f"{why}method={route.method!r}")
         later = [after.demand.seconds for after in plan[place + 1 :] if problem.fits(after.demand.numbers)]
         if refined := _by_shortcut(problem, route, request, min(later, default=math.inf)):
             return _finished(problem, refined, route, request)

@@ -156,6 +156,13 @@ def test_the_reference_does_not_square_the_condition(condition):
     assert oracle.sine(reference.of(oracle.C, 12).x, 12) < 1e-14 * condition
 
 
+def test_the_reference_for_very_wide_sparse_data(monkeypatch):
+    monkeypatch.setattr(reference, "_VERY_WIDE", 0)
+    monkeypatch.delattr(reference, "_all")
+    oracle = Oracle(*problems.sparse(2000, 120, 5, 0.1)[:2])
+    assert oracle.sine(reference.of(scipy.sparse.csr_array(oracle.C), 120).x, 120) < 1e-11
+
+
 def test_recipes_give_what_they_say():
     A, B = problems.Recipe(5000, 20, 3, condition=100, dtype="float32", order="F").load()
     assert (A.shape, B.shape, A.dtype, A.flags.f_contiguous) == ((5000, 20), (5000, 3), np.float32, True)

@@ -44,9 +44,9 @@ def test_substitution(backend):
     )
     np.fill_diagonal(lower, 30)
     lift = problems.random(rng, (300, 1), True)
-    triangular = cholesky.factor(
-        backend.put(lower @ lower.conj().T - 2 * np.eye(300) - lift @ lift.conj().T), 2, backend.put(lift)
-    )
+    matrix = backend.put(lower @ lower.conj().T - 2 * np.eye(300) - lift @ lift.conj().T)
+    with admitted({"A": matrix}):
+        triangular = cholesky.factor(matrix, 2, backend.put(lift))
     assert np.allclose(lower @ backend.get(triangular.forward(backend.put(rhs))), rhs)
     assert np.allclose(lower.conj().T @ backend.get(triangular.backward(backend.put(rhs))), rhs)
 

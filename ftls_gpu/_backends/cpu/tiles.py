@@ -19,6 +19,8 @@ from .sources import Compressed, Slab, Strided
 
 unsigned: Any = np.uint64  # An unsigned index spares Numba its test for a negative one.
 _ROWS_AHEAD = 4
+# A loop along so short a row is mostly overhead, so such rows are copied downwards.
+_SHORT_ROW = 16
 
 
 class SparseTile(NamedTuple):
@@ -96,14 +98,20 @@ def by_type(for_kind: Callable[..., Any], kind: type, otherwise: Callable[..., A
 
 def _copy_strided(slab: Strided, start: int, rows: int, scale: float, tile: Array, column: int) -> None:
     first = slab.offset + start * slab.row_step
-    if slab.column_step == 1 and slab.columns >= LANES:
-        last = slab.columns - LANES  # This vector may overlap the one before it.
-        # The processor does not foresee rows that lie far apart, as a sample's do.
-        ahead = _ROWS_AHEAD * slab.row_step * (slab.row_step > 2 * slab.columns)
+    last = slab.columns - LANES  # This vector may overlap the one before it.
+    if slab.column_step == 1 and LANES <= slab.columns <= _SHORT_ROW:
+        for j in range(0, slab.columns, LANES):
+            for i in range(rows):
+                copy_vector(
+                    tile, i, column + min(j, last), scale, slab.values, first + i * slab.row_step + min(j, last)
+                )
+    elif slab.column_step == 1 and slab.columns >= LANES:
+        apart = slab.row_step > 2 * slab.columns
         for i in range(rows):
             row = first + i * slab.row_step
-            for j in range(0, slab.columns + 7 if ahead else 0, 8):
-                prefetch(slab.values, row + ahead + j)
+            if apart:  # The processor does not foresee such rows, as a sample's.
+                for j in range(0, slab.columns + 7, 8):
+                    prefetch(slab.values, row + _ROWS_AHEAD * slab.row_step + j)
             for j in range(0, last, LANES):
                 copy_vector(tile, i, column + j, scale, slab.values, row + j)
             copy_vector(tile, i, column + last, scale, slab.values, row + last)

@@ -170,4 +170,4 @@ def nonzero_or_one(values: Array) -> Array:
 
 
 def spectral_norm(tall: Array) -> float:
-    return math.sqrt(largest_magnitude(namespace(tall).linalg.eigvalsh(adjoint(tall) @ tall)))
+    return math.sqrt(largest_magnitude(namespace(tall).linalg.eigvalsh(gram_of(tall))))

@@ -78,7 +78,7 @@ class GenericPasses:
         for _, block in self._blocks():
             image = block @ basis
             normal = normal + self._adjoint(block) @ image if with_normal else None
-            gram += adjoint(image) @ image
+            gram += gram_of(image)
             total += float(squared_norms(block.data if is_sparse(block) else block))
         return Product(normal, gram, total)
 

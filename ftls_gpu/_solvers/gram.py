@@ -21,23 +21,18 @@ _PILOT_HEIGHT, _PILOT_SHARE = 3, 0.05
 _AUDITED_PASSES = 4
 
 
-def ways(problem: Problem, request: Request) -> list[tuple[Way, Demand]]:
+def ways(problem: Problem, request: Request, pilot: "Pilot") -> list[tuple[Way, Demand]]:
     """The ways to use the Gram matrix, fastest first. Those in single precision suit only some data: see `Pilot`."""
     estimates, k, width = problem.passes.estimates(), problem.k, min(request.rank, problem.k - request.rank)
-    seconds, pilot = {Way.PLAIN: estimates.gram + estimates.eigh(k)}, Pilot(problem, request).seconds
-    if _finds_few(problem, request):
+    seconds = {Way.PLAIN: estimates.gram + estimates.eigh(k)}
+    if pilot.few:
         seconds[Way.REFINED] = estimates.gram + surrogate.seconds(problem) + estimates.product(problem.d)
         passes = _AUDITED_PASSES * estimates.product(problem.d + 1)
-        seconds[Way.AUDITED] = pilot + estimates.rough_gram + 1.5 * surrogate.seconds(problem) + passes
+        seconds[Way.AUDITED] = pilot.seconds + estimates.rough_gram + 1.5 * surrogate.seconds(problem) + passes
     # `lam` needs the accurate matrix in any case.
-    if width and not request.lam and pilot:
-        seconds[Way.ROUGH] = pilot + estimates.rough_gram + estimates.eigh(k) + 1.2 * estimates.product(width)
+    if width and not request.lam and pilot.seconds:
+        seconds[Way.ROUGH] = pilot.seconds + estimates.rough_gram + estimates.eigh(k) + 1.2 * estimates.product(width)
     return [(way, Demand(seconds[way], 6 * k**2)) for way in sorted(seconds, key=seconds.__getitem__)]
-
-
-def _finds_few(problem: Problem, request: Request) -> bool:
-    """Whether to find only the dropped eigenvectors."""
-    return problem.k > surrogate.EIGH_COLUMNS and refinement.applies(problem, request)
 
 
 class Pilot:
@@ -46,14 +41,15 @@ class Pilot:
     def __init__(self, problem: Problem, request: Request) -> None:
         self.problem, self.rank, estimates = problem, request.rank, problem.passes.estimates()
         self.step = sampling_step(problem.m / (_PILOT_HEIGHT * problem.k))
-        self.few = _finds_few(problem, request)
+        #: Whether only the dropped eigenvectors are to be found.
+        self.few = problem.k > surrogate.EIGH_COLUMNS and refinement.applies(problem, request)
         seconds = estimates.sampled_gram(self.step) + estimates.eigh(problem.k) / (12 if self.few else 3)
         #: Zero if it would take too long to be worth it.
         self.seconds = seconds if seconds < _PILOT_SHARE * estimates.gram else 0.0
 
     def allows(self, way: Way) -> bool:
-        """With no sample, an audit is left to find out."""
-        if way not in (Way.ROUGH, Way.AUDITED) or not self.seconds:
+        """``way`` is one in single precision. With no sample, an audit is left to find out."""
+        if not self.seconds:
             return True
         if self._findings is None:
             return False

@@ -28,7 +28,7 @@ def routes(problem: Problem, request: Request, asked: str, probe: bool = True) -
     if asked == "auto" and problem.m * problem.k <= TINY_ENTRIES:
         return [Route("qr", Way.PLAIN, qr.demand(problem))]
     pilot = gram.Pilot(problem, request)
-    for gram_way in gram.ways(problem, request):
+    for gram_way in gram.ways(problem, request, pilot):
         order = _routes(problem, request, asked, gram_way)
         # The rows are looked at only for a way that would come first.
         in_single = gram_way[0] in (Way.ROUGH, Way.AUDITED)

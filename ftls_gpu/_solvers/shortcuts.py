@@ -41,7 +41,7 @@ def diagonal_demand(problem: Problem) -> Demand:
 
 
 def from_diagonal(problem: Problem, request: Request, seconds: float) -> Fit | None:
-    """The exact fit with nothing k×k. Each of its three stages gives up after a third of these ``seconds``."""
+    """The exact fit with nothing k×k. The guess and the proof each give up after a third of these ``seconds``."""
     passes = int(min(seconds / 3 / problem.passes.estimates().product(problem.d), _DIAGONAL_PASSES))
     with problem.passes.quiet_blas():
         return refinement.exactly(problem, request, diagonal.bottom_of(problem, passes), 2 * passes)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
-from ..._linalg import Array, adjoint, is_complex, namespace, norm, triangular_factor
+from ..._linalg import Array, adjoint, gram_of, is_complex, namespace, norm, triangular_factor
 from .. import blas
 from ..adjustment import Adjustment
 from ..blocks import Block, BlockPasses, Merge
@@ -53,13 +53,13 @@ class DaskPasses(BlockPasses):
         return self._factors[self.scale]
 
     def gram(self) -> Array:
-        return super().gram() if (r := self._stand_in()) is None else adjoint(r) @ r
+        return super().gram() if (r := self._stand_in()) is None else gram_of(r)
 
     def product(self, basis: Array, with_normal: bool = True) -> Product:
         if (r := self._stand_in()) is None:
             return super().product(basis, with_normal)
         image = r @ basis
-        return Product(adjoint(r) @ image, adjoint(image) @ image, norm(r) ** 2)
+        return Product(adjoint(r) @ image, gram_of(image), norm(r) ** 2)
 
     def residual(self, basis: Array) -> float:
         r = self._stand_in()
@@ -141,5 +141,5 @@ class DaskPasses(BlockPasses):
             for i in (range(count) if only is None else only)
         ]
         graph = collections.reduction(tasks.on_block, tasks.merged, job, arguments)
-        with blas.one_thread():  # for as long as the whole pass, if it runs in this process
+        with self.quiet_blas():  # for as long as the whole pass, if it runs in this process
             return graph.compute()

@@ -141,6 +141,8 @@ def _notes(outcome: Outcome) -> list[Warning]:
     fit, notes = outcome.fit, list[Warning]()
     if fit.doubt:
         notes.append(AccuracyWarning(f"the result of method={fit.method!r} may be inaccurate: {fit.doubt}"))
+    if outcome.warning:
+        notes.append(AccuracyWarning(outcome.warning))
     if fit.truncated or fit.split:
         remedy = (
             f"the rank was lowered to {outcome.rank}; nongeneric='split' approaches the optimal cost with a huge X"

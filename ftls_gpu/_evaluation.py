@@ -12,7 +12,7 @@ from ._backends.matrices import Matrix, computed, is_dask, is_sparse, sample_of
 from ._dataframes import Labels
 from ._inputs import Call, admitted, as_array, as_arrays, float_types
 from ._linalg import Array, is_complex, namespace
-from ._models import york
+from ._models.york import fit as york
 from ._problem import Problem
 
 if TYPE_CHECKING:

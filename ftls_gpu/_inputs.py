@@ -111,18 +111,13 @@ def as_matrix(name: str, array: Array) -> Matrix:
         _check_indices(name, array)
     if array.ndim == 1:
         array = array.reshape((-1, 1))
-    if is_cupy(array):
-        return _canonical_csr(array)
-    return array if array.format in ("csr", "csc") else array.tocsr()
-
-
-def _canonical_csr(matrix: Matrix) -> Matrix:
-    matrix = matrix if matrix.format == "csr" else matrix.tocsr()
-    if not matrix.has_canonical_format:
-        # On a copy, since CuPy does this in place: in its own products too.
-        matrix = matrix.copy()
-        matrix.sum_duplicates()
-    return matrix
+    if is_cupy(array) or array.format not in ("csr", "csc"):
+        array = array if array.format == "csr" else array.tocsr()
+    # Our loops on the host add repeated entries as floats. Booleans and integers have sums of their own.
+    if (is_cupy(array) or array.dtype.kind in "biu") and not array.has_canonical_format:
+        array = array.copy()  # CuPy would do this to the caller's matrix, in its own products.
+        array.sum_duplicates()
+    return array
 
 
 def float_types(arrays: Mapping[str, Matrix], any_complex: bool = False) -> tuple[Any, Any]:

@@ -1,6 +1,8 @@
 """Fits as tables for people to read."""
 
+import contextlib
 import math
+import sys
 import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -34,7 +36,19 @@ def describe(fit: "TLSResult", predictors: Sequence[Any] = (), responses: Sequen
     lines = ["Total least squares", *facts, "", *aligned(table)]
     if len(rows) < n or len(columns) < d:
         lines.append(f"  (the first {len(rows)} by {len(columns)} of the {n:,} by {d:,} entries of x)")
-    return "\n".join(lines)
+    return _printable("\n".join(lines))
+
+
+def _printable(text: str) -> str:
+    """The text with all that standard output cannot encode spelled in ASCII."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    try:
+        text.encode(encoding)
+    except (UnicodeEncodeError, LookupError):
+        text = text.replace("reduced χ²  ", "chi2 / dof  ").replace("×", "x")
+        with contextlib.suppress(LookupError):
+            return text.encode(encoding, "backslashreplace").decode(encoding)
+    return text
 
 
 def _facts(fit: "TLSResult", device: str) -> list[tuple[str, str]]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import Array, like, namespace
+from .._linalg import Array, like, namespace, to_numpy
 from .matrices import Matrix, is_sparse
 
 
@@ -14,7 +14,7 @@ class Adjustment(NamedTuple):
 
     #: A column of m numbers, or None.
     weights: Array
-    #: Zero in the columns of a sparse matrix, which must stay sparse.
+    #: A sparse matrix is filled in wherever its shift is not zero.
     shift: Array
     scales: Array
     ones: bool = False
@@ -37,7 +37,7 @@ class Adjustment(NamedTuple):
             columns = slice(left, left + piece.shape[1])
             left = columns.stop
             if is_sparse(piece):
-                out.append(_scaled(piece.tocsr(), roots[:, 0], self.scales[columns]))
+                out.append(_scaled(_shifted(piece.tocsr(), self.shift[columns]), roots[:, 0], self.scales[columns]))
             else:
                 # Real data may meet a complex X.
                 wide = xp.astype(piece, self.shift.dtype, copy=False)
@@ -45,6 +45,17 @@ class Adjustment(NamedTuple):
         if self.ones:
             out.append(roots * like(np.ones((rows, 1)), self.shift) if self.weights is None else roots)
         return out
+
+
+def _shifted(matrix: Matrix, shift: Array) -> Matrix:
+    xp, places = namespace(shift), np.flatnonzero(to_numpy(shift))
+    if not places.size:
+        return matrix
+    rows, index = matrix.shape[0], matrix.indices.dtype
+    counter = xp.arange(rows * places.size, dtype=index)
+    indices = xp.take(like(places, shift, index), counter % places.size)
+    pointers = xp.arange(0, (rows + 1) * places.size, places.size, dtype=index)
+    return matrix - type(matrix)((xp.take(shift, indices), indices, pointers), shape=matrix.shape)
 
 
 def _scaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:

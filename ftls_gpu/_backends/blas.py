@@ -1,19 +1,27 @@
-"""Holding BLAS to one thread for a while.
+"""Holding BLAS to one thread for a while, as its idle threads spin and slow our own.
 
-The setting belongs to the whole process, and threadpoolctl lets only the thread that changed it change it back. So one
-thread at a time holds it, and others that come meanwhile go along with that.
+The setting belongs to the whole process. Another thread that saved it meanwhile, as threadpoolctl does, would later
+restore our 1 in place of the user's number. So it is changed only when no other thread could be running the user's code.
 """
 
 import contextlib
-import os
 import threading
 from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
-_lock, _local = threading.Lock(), threading.local()
-#: While the limit is held, the thread counts from before it.
-_before: list[int] | None = None
+# Threads of these packages serve a notebook or a progress bar, and run none of the user's code.
+_BYSTANDERS = ("ipykernel", "IPython", "tqdm")
+
+
+class _State(threading.local):
+    #: While this thread holds the limit, the thread counts from before it.
+    before: list[int] | None = None
+    #: Whether this thread is one of a scheduler's, which has a task on every core.
+    is_worker = False
+
+
+_state = _State()
 
 
 @cache
@@ -25,44 +33,35 @@ def _libraries() -> Any:
 
 
 def thread_counts() -> list[int]:
-    """What the user has allowed each library, whatever we hold it to; or 1 in a thread that is to work alone."""
-    if getattr(_local, "alone", False):
+    """What the user has allowed each library, whatever we hold it to; or 1 in a worker's thread."""
+    if _state.is_worker:
         return [1]
-    with _lock:
-        return _counts() if _before is None else _before
+    return _state.before or [library.num_threads for library in _libraries().lib_controllers]
 
 
 @contextlib.contextmanager
-def one_thread(alone: bool = False) -> Iterator[None]:
-    """With ``alone``, the compiled loops that this thread calls take no others either."""
-    global _before
-    was_alone, limiter = getattr(_local, "alone", False), None
-    with _lock:
-        if _before is None:
-            _before, limiter = _counts(), contextlib.ExitStack()
-            limiter.enter_context(_libraries().limit(limits=1))
-    _local.alone = alone or was_alone
+def one_thread() -> Iterator[None]:
+    if _state.before or _state.is_worker or not _is_the_only_thread():
+        yield
+        return
+    _state.before = thread_counts()
+    try:
+        with _libraries().limit(limits=1):
+            yield
+    finally:
+        _state.before = None
+
+
+@contextlib.contextmanager
+def as_worker() -> Iterator[None]:
+    """The compiled loops that this thread calls meanwhile start no threads of their own."""
+    outer, _state.is_worker = _state.is_worker, True
     try:
         yield
     finally:
-        _local.alone = was_alone
-        if limiter:
-            with _lock:
-                limiter.close()
-                _before = None
+        _state.is_worker = outer
 
 
-def _counts() -> list[int]:
-    return [library.num_threads for library in _libraries().lib_controllers]
-
-
-def _after_fork() -> None:
-    """The thread that held the lock or the limit is not in the child."""
-    global _lock, _before
-    for library, count in zip(_libraries().lib_controllers, _before, strict=True) if _before else ():
-        library.set_num_threads(count)
-    _lock, _before = threading.Lock(), None
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+def _is_the_only_thread() -> bool:
+    others = (thread for thread in threading.enumerate() if thread is not threading.current_thread())
+    return all(type(thread).__module__.partition(".")[0] in _BYSTANDERS for thread in others)

@@ -192,18 +192,19 @@ class GenericPasses:
 
     def _join(self, pieces: Sequence[Matrix], rows: slice | Array, densify: bool) -> Matrix:
         """``pieces`` are these ``rows`` of each matrix."""
+        dtype = self.model.dtype
+        # Widened first, so that duplicates are summed in double precision.
+        pieces = [_widened(piece, dtype, densify) if is_sparse(piece) else piece for piece in pieces]
         if self.adjustment:
             pieces = self.adjustment.of_rows(rows).applied(pieces)
-        dtype = self.model.dtype
         if self.xp is not np:
             block = self.xp.concat([self.xp.astype(piece, dtype) for piece in pieces], axis=1)
         elif densify:
-            pieces = [piece.astype(dtype).toarray() if is_sparse(piece) else piece for piece in pieces]
             block = np.concatenate(pieces, axis=1, dtype=dtype)
         else:
             import scipy.sparse
 
-            block = scipy.sparse.hstack([scipy.sparse.csr_array(piece.astype(dtype)) for piece in pieces], "csr")
+            block = scipy.sparse.hstack([scipy.sparse.csr_array(piece, dtype=dtype) for piece in pieces], "csr")
             block.sum_duplicates()
         return block if self.scale == 1.0 else block * self.scale
 
@@ -227,6 +228,12 @@ class GenericPasses:
             transposed = operator.columns(start + first, start + stop)
             out += like(transposed, self.model).T @ block[first:stop, :]
         return out
+
+
+def _widened(matrix: Matrix, dtype: Any, densify: bool) -> Matrix:
+    """Not by ``astype``, which sorts and sums the caller's matrix in place."""
+    wide = type(matrix)((matrix.data.astype(dtype, copy=False), matrix.indices, matrix.indptr), matrix.shape)
+    return wide.toarray() if densify else wide
 
 
 def summation_error(chain: float) -> float:

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -30,5 +31,6 @@ def free_host_memory() -> float:
 
 
 def sizes_in(path: str) -> dict[str, int]:
-    fields = (line.split() for line in Path(path).read_text().splitlines() if line.endswith(" kB"))
-    return {field[0].rstrip(":"): int(field[1]) * 1024 for field in fields}
+    # As bytes, since the file also has the script's name, which may be cut in the middle of a character.
+    found = re.findall(rb"^(\w+):\s+(\d+) kB$", Path(path).read_bytes(), re.MULTILINE)
+    return {name.decode(): int(size) * 1024 for name, size in found}

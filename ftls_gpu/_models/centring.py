@@ -10,7 +10,7 @@ import numpy as np
 from .._backends.adjustment import Adjustment
 from .._backends.matrices import has_sparse_blocks
 from .._backends.passes import Estimates, Passes, Product
-from .._linalg import Array, adjoint, diagonal, gram_of, largest_magnitude, like, norm
+from .._linalg import Array, adjoint, diagonal, gram_of, largest_magnitude, like, norm, to_numpy
 from .._problem import Problem
 from .._sketch.operators import sampling_step
 
@@ -24,22 +24,29 @@ _SMALL_OFFSET = 0.02
 _ROW_LENGTH = 8.0
 
 
-def means(problem: Problem, adjustment: Adjustment, sparse_too: bool = False) -> tuple[Array, float]:
-    """The weighted means, and the sum of the weights. Sparse columns get zero, unless ``sparse_too``."""
+def means(problem: Problem, adjustment: Adjustment, all_columns: bool = False) -> tuple[Array, float]:
+    """The weighted means, and the sum of the weights.
+
+    Unless ``all_columns``, a sparse column gets zero if its mean is below its spread. Such a mean costs no digits, and
+    subtracting it would fill the column in. A column with a larger mean is more than half full already.
+    """
     k, widths = problem.k, [matrix.shape[1] for matrix in problem.matrices.values()]
-    is_dense = np.repeat([not has_sparse_blocks(matrix) for matrix in problem.matrices.values()], widths)
-    for _ in range(2):
+    taken = np.repeat([all_columns or not has_sparse_blocks(matrix) for matrix in problem.matrices.values()], widths)
+    for attempt in range(2):
         adjusted, last = problem.adjusted(adjustment._replace(ones=True)), _last_axis(problem)
         sums, _, total = adjusted.product(last)
         if (scale := adjusted.passes.scale) != 1.0:  # The squares of the ones may have underflowed.
             sums = adjusted.product(last / scale).normal / scale
         weight = largest_magnitude(sums[k:, :])
         found = adjoint(sums[:k, :])[0, :] / weight
-        shift, taken = adjustment.shift + found / adjustment.scales, like(is_dense, problem.model)
-        adjustment, removed = adjustment._replace(shift=shift * taken), weight * norm(scale * found * taken) ** 2
+        if not attempt and not taken.all():
+            taken |= 2 * weight * np.abs(scale * to_numpy(found)) ** 2 > to_numpy(adjusted.column_norms())[:k]
+        found = found * like(taken, found)
+        adjustment = adjustment._replace(shift=adjustment.shift + found / adjustment.scales)
+        removed = weight * norm(scale * found) ** 2
         if removed <= _LARGE_OFFSET * (total - weight * scale * scale - removed):
             break
-    return shift if sparse_too else adjustment.shift, weight
+    return adjustment.shift, weight
 
 
 class CentredPasses:
@@ -53,6 +60,8 @@ class CentredPasses:
         self._problem, self._adjustment = problem, adjustment
         self._means: tuple[Array, float] | None = None
         self._gram_source: Passes | None = None
+        #: By how much taking the means off the last Gram matrix has magnified its error.
+        self._growth = 1.0
 
     @property
     def means(self) -> tuple[Array, float]:
@@ -101,7 +110,7 @@ class CentredPasses:
 
     def gram_error(self, rough: bool = False) -> float:
         source = self._gram_source or self._problem.passes
-        return source.gram_error(rough) * (1.3 if self._guess and source is self._guess[0] else 1.0)
+        return source.gram_error(rough) * self._growth
 
     def free_memory(self) -> float:
         return self._problem.passes.free_memory()
@@ -118,7 +127,7 @@ class CentredPasses:
         """The passes about the means of a few rows, those means, and a power of two by which the data is multiplied."""
         problem, adjustment, k = self._problem, self._adjustment._replace(ones=True), self._problem.k
         estimates, step = problem.passes.estimates(), sampling_step(problem.m / _GUESS_ROWS)
-        if estimates.sampled_gram(step) > _GUESS_SHARE * estimates.read:
+        if problem.m < k or estimates.sampled_gram(step) > _GUESS_SHARE * estimates.read:
             return None
         for _ in range(2):  # The spread is known only once a large offset is gone.
             gram = problem.adjusted(adjustment).sampled_gram(0, step)
@@ -138,9 +147,11 @@ class CentredPasses:
                 weight = largest_magnitude(gram[k:, k:])
                 offset, total = gram[:k, k:] / weight**0.5, float(self._problem.xp.sum(diagonal(gram)[:k]))
             if self._learn(offset, weight, total, whole):
-                self._gram_source = passes
-                return (gram[:k, :k] - offset @ adjoint(offset)) / boost**2
-        self._gram_source = self._settled
+                centred = gram[:k, :k] - offset @ adjoint(offset)
+                # The rows of the guess may be untypical. The largest entry is a lower bound on the norm.
+                self._gram_source, self._growth = passes, 1 + 3 * norm(offset) ** 2 / largest_magnitude(centred)
+                return centred / boost**2
+        self._gram_source, self._growth = self._settled, 1.0
         return run(self._settled)
 
     def _learn(self, offset: Array, weight: float, total: float, whole: bool) -> bool:

@@ -9,8 +9,8 @@ from .._backends.adjustment import Adjustment
 from .._linalg import Array, adjoint, diagonal, identity, like, nonzero_or_one, norm, to_numpy
 from .._problem import Problem
 from .._solvers.subspace import Subspace, measure
-from . import york
 from .options import ErrorModel
+from .york import fit as york
 
 _NARROW = 64
 

@@ -12,11 +12,12 @@ from .._precision import DOUBLE
 from .._problem import Problem
 from .._solvers.fit import Fit, Request, rounded
 from .._solvers.subspace import Subspace
-from . import reduction, york
+from . import reduction
 from .coordinates import Coordinates, Correction
 from .cost import cost_of
 from .options import ErrorModel
 from .uncertainty import FromMoments, Known, Uncertainty
+from .york import fit as york
 
 Solve = Callable[[Problem, Request], Fit]
 
@@ -31,6 +32,7 @@ class Outcome:
     #: For how it was found; its numbers are the solver's own.
     fit: Fit
     x: Array
+    #: In double precision, and matched to the rounded ``x``: far from the origin, its rounding would exceed the noise.
     intercept: Array
     cost: float
     objective: float
@@ -38,6 +40,7 @@ class Outcome:
     projection: Projection
     #: Or the reason that there is none.
     uncertainty: Uncertainty | str
+    warning: str | None = None
 
 
 def fitted(problem: Problem, model: ErrorModel, request: Request, solve: Solve) -> Outcome:
@@ -62,7 +65,7 @@ def _by_reduction(problem: Problem, model: ErrorModel, request: Request, solve: 
     coordinates = way_back()
     x, lift = coordinates.solution(fit.x, problem.n)
     x, rank = rounded(problem, x), fit.rank + exact_rank
-    intercept = rounded(problem, coordinates.intercept(x, lift)) if model.intercept else problem.xp.zeros_like(lift)
+    intercept = coordinates.intercept(x, lift) if model.intercept else problem.xp.zeros_like(lift)
     cost, objective = inner.unscaled(fit.cost), inner.unscaled(fit.objective)
     if problem.precision is not DOUBLE or (fit.split and problem.d > 1):  # Rounding X may show in the cost.
         cost = cost_of(problem, model, x, intercept)
@@ -108,18 +111,17 @@ def _by_entries(problem: Problem, model: ErrorModel, request: Request, solve: So
             "rank and lam act on singular values, which a fit with an error for each entry does not have; "
             f"leave them out, or give noise_std the shape ({problem.k},)"
         )
-    units = york.typical_errors(problem, model)
-    by_columns = replace(model, std=units, entry_std=None)
-    start = _by_reduction(problem, by_columns, replace(request, nongeneric="split"), solve)
-    found = york.solve(problem, model, start.x, start.intercept, units)
-    x, intercept = rounded(problem, found.x), rounded(problem, found.intercept)
+    typical = york.typical_errors(problem, model)
+    by_columns = replace(model, std=typical.std, entry_std=None)
+    start = _by_reduction(problem, by_columns, replace(request, nongeneric="split", wants_moments=False), solve)
+    found = york.solve(problem, model, start.x, start.intercept, typical)
+    x = rounded(problem, found.x)
+    intercept = found.intercept + found.centre @ (found.x - x)
     cost = found.cost if problem.precision is DOUBLE else york.cost_of(problem, model, x, intercept)
-    doubt = None if found.converged else "the iteration for an error in each entry did not converge; is there a trend?"
     still_huge = start.fit.split and largest_magnitude(x) >= largest_magnitude(start.x) / 2
-    fit = replace(start.fit, doubt=doubt, split=still_huge, gap_ratio=None)
+    fit = replace(start.fit, doubt=None, split=still_huge, gap_ratio=None)
     z = problem.xp.concat([found.x[:, 0], like(-np.ones(1), x), found.intercept])
     projection = york.Correction(model.entry_std, like(model.std > 0, x), z)
-    uncertainty = (
-        "the data does not determine X" if found.factor is None or doubt or still_huge else Known(found.factor)
-    )
-    return Outcome(fit, x, intercept, cost, cost, start.rank, projection, uncertainty)
+    determined = found.factor is not None and found.converged and not still_huge
+    uncertainty = Known(found.factor) if determined else "the data does not determine X"
+    return Outcome(fit, x, intercept, cost, cost, start.rank, projection, uncertainty, found.warning)

@@ -1,12 +1,11 @@
 """How the loops are compiled and cached."""
 
-import contextlib
-import hashlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+
+from . import cache
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -19,18 +18,14 @@ OPTIONS: dict[str, Any] = {
 }
 
 
-def _source_digest() -> str:
-    here = Path(__file__).parent
-    files = [*sorted(here.glob("*.py")), here.parent / "hashing.py"]
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files if file.exists())).hexdigest()[:8]
-
-
-_DIGEST = _source_digest()
-
-
 def inner(function: _Function) -> _Function:
     """Compile a function that only compiled code calls."""
     return cast(_Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function))
+
+
+def inlined(function: _Function) -> _Function:
+    """`inner`, for a few lines in an innermost loop."""
+    return cast(_Function, numba.njit(inline="always", **OPTIONS)(function))
 
 
 def scalar(function: _Function) -> _Function:
@@ -41,9 +36,6 @@ def scalar(function: _Function) -> _Function:
 
 def entry(function: _Function) -> _Function:
     """Compile a function that Python calls: it releases the GIL, and is cached on disk."""
-    # Numba notices changes to a function's own file only, so the cache's name has to cover the others.
-    function.__qualname__ += f"_{_DIGEST}"
     compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **OPTIONS)(function)
-    with contextlib.suppress(RuntimeError):  # With no writable folder, compile once a process instead.
-        compiled.enable_caching()
+    cache.enable(compiled)
     return cast(_Function, compiled)

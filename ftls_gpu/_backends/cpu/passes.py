@@ -212,7 +212,7 @@ class CpuPasses(GenericPasses):
             return None
         weights, shift, scales, ones = self.adjustment
         roots = np.ones(stop - start) if weights is None else np.sqrt(weights[start:stop, 0], dtype=np.float64)
-        return Adjusted(roots, np.array(shift), np.array(scales), ones)
+        return Adjusted(roots, np.array(shift), np.array(scales), ones, np.flatnonzero(shift))
 
 
 def _mirrored(halves: Array) -> Array:

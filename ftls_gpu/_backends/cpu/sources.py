@@ -42,7 +42,7 @@ class Source:
         self.columns = matrix.shape[1]
         if is_sparse(matrix):
             if matrix.dtype.char in "eg" or not matrix.dtype.isnative:
-                matrix = matrix.astype(np.float64)
+                matrix = matrix.copy().astype(np.float64)  # which would sort the caller's own
             if matrix.format == "csc" and not _is_sorted(*_arrays(matrix)[1:]):
                 matrix = matrix.tocsr()
             self.copies = matrix.format == "csc"

@@ -11,7 +11,7 @@ from numba import types
 from numba.extending import overload
 
 from ..._linalg import Array
-from .compiler import OPTIONS, inner
+from .compiler import OPTIONS, inlined, inner
 from .emit import LANES
 from .products import NOTHING, Upcoming
 from .simd import adjust_vector, copy_square, copy_vector, prefetch
@@ -54,6 +54,8 @@ class Adjusted(NamedTuple):
     shift: Array
     scales: Array
     ones: bool
+    #: The columns whose shift is not zero.
+    shifted: Array
 
 
 def padded(size: int, multiple: int = LANES) -> int:
@@ -166,41 +168,44 @@ def _adjust_compressed(
 ) -> None:
     for i in range(loaded):
         for j in range(slab.columns):
-            tile[i, unsigned(column + j)] = 0.0
+            tile[i, unsigned(column + j)] = -how.shift[unsigned(column + j)]
         for p in range(slab.pointers[start + i], slab.pointers[start + i + 1]):
-            j = unsigned(column + slab.indices[unsigned(p)])
-            tile[i, j] += scale * how.roots[start + i] * how.scales[j] * slab.values[unsigned(p)]
+            tile[i, unsigned(column + slab.indices[unsigned(p)])] += slab.values[unsigned(p)]
+        for j in range(slab.columns):
+            tile[i, unsigned(column + j)] *= scale * how.roots[start + i] * how.scales[unsigned(column + j)]
 
 
-def _append_strided(
-    slab: Strided, row: int, scale: float, shift: Array, tile: SparseTile, column: int, used: int
-) -> int:
+def _append_strided(slab: Strided, row: int, scale: float, tile: SparseTile, column: int, used: int) -> int:
     first = slab.offset + row * slab.row_step
     for j in range(slab.columns):
-        value = slab.values[unsigned(first + j * slab.column_step)] - (shift[column + j] if shift.size else 0.0)
+        value = slab.values[unsigned(first + j * slab.column_step)]
         if value != 0:
             tile.values[unsigned(used)] = scale * value
             tile.indices[unsigned(used)] = column + j
+            tile.places[unsigned(column + j)] = used
             used += 1
     return used
 
 
-def _append_compressed(
-    slab: Compressed, row: int, scale: float, shift: Array, tile: SparseTile, column: int, used: int
-) -> int:
+def _append_compressed(slab: Compressed, row: int, scale: float, tile: SparseTile, column: int, used: int) -> int:
     begin = used
     for p in range(slab.pointers[unsigned(row)], slab.pointers[unsigned(row + 1)]):
         index = unsigned(column + slab.indices[unsigned(p)])
-        value = scale * slab.values[unsigned(p)]
-        place = tile.places[index]
-        if (unsigned(place - begin) < unsigned(used - begin)) & (tile.indices[place] == index):
-            tile.values[place] += value
-        else:
-            tile.places[index] = used
-            tile.values[unsigned(used)] = value
-            tile.indices[unsigned(used)] = index
-            used += 1
+        used = _add_entry(tile, begin, used, index, scale * slab.values[unsigned(p)])
     return used
+
+
+@inlined
+def _add_entry(tile: SparseTile, begin: int, used: int, index: int, value: float) -> int:
+    """Add to the row that is stored from ``begin`` to ``used``, and return where it ends now."""
+    place = tile.places[index]
+    if (unsigned(place - begin) < unsigned(used - begin)) & (tile.indices[place] == index):
+        tile.values[place] += value
+        return used
+    tile.places[index] = used
+    tile.values[unsigned(used)] = value
+    tile.indices[unsigned(used)] = index
+    return used + 1
 
 
 def _strided_after(slab: Strided, start: int, rows: int) -> Upcoming:
@@ -233,17 +238,18 @@ def _fill_adjusted(how: Adjusted, rows: Rows, start: int, loaded: int, tile: Arr
 
 
 def _add_plain(how: None, rows: Rows, row: int, tile: SparseTile, used: int) -> int:
-    no_shift = tile.values[:0]
-    used = _append(rows.a, row, rows.scale, no_shift, tile, 0, used)
-    return int(_append(rows.b, row, rows.scale, no_shift, tile, rows.a.columns, used))
+    used = _append(rows.a, row, rows.scale, tile, 0, used)
+    return int(_append(rows.b, row, rows.scale, tile, rows.a.columns, used))
 
 
 def _add_adjusted(how: Adjusted, rows: Rows, row: int, tile: SparseTile, used: int) -> int:
     begin, factor = used, rows.scale * how.roots[row]
-    used = _append(rows.a, row, factor, how.shift, tile, 0, used)
-    used = _append(rows.b, row, factor, how.shift, tile, rows.a.columns, used)
+    used = _append(rows.a, row, 1.0, tile, 0, used)
+    used = _append(rows.b, row, 1.0, tile, rows.a.columns, used)
+    for column in how.shifted:
+        used = _add_entry(tile, begin, used, unsigned(column), -how.shift[column])
     for p in range(begin, used):
-        tile.values[p] *= how.scales[tile.indices[p]]
+        tile.values[p] *= factor * how.scales[tile.indices[p]]
     if how.ones:
         tile.values[used], tile.indices[used] = factor, how.scales.size
     return int(used + how.ones)

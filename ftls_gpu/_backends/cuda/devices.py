@@ -74,7 +74,7 @@ def upload(matrix: Matrix) -> Array:
         return cupy.asarray(matrix.astype(dtype, copy=False))
     import cupyx.scipy.sparse
 
-    return cupyx.scipy.sparse.csr_matrix(matrix.tocsr().astype(dtype, copy=False))
+    return cupyx.scipy.sparse.csr_matrix(matrix.tocsr(copy=True).astype(dtype, copy=False))
 
 
 @contextlib.contextmanager

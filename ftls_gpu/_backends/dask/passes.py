@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
-from ..._linalg import Array, adjoint, gram_of, is_complex, namespace, norm, triangular_factor
+from ..._linalg import Array, adjoint, gram_of, is_complex, namespace, norm, squared_norms, triangular_factor
 from .. import blas
 from ..adjustment import Adjustment
 from ..blocks import Block, BlockPasses, Merge
@@ -60,6 +60,9 @@ class DaskPasses(BlockPasses):
             return super().product(basis, with_normal)
         image = r @ basis
         return Product(adjoint(r) @ image, gram_of(image), norm(r) ** 2)
+
+    def column_norms(self) -> Array:
+        return super().column_norms() if (r := self._stand_in()) is None else squared_norms(r, axis=0)
 
     def residual(self, basis: Array) -> float:
         r = self._stand_in()

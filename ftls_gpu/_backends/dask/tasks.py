@@ -13,7 +13,7 @@ from .. import blas, passes_for
 from ..adjustment import Adjustment
 from ..blocks import Block, Merge
 from ..cuda import devices
-from ..matrices import Matrix, dense, is_cupy, is_sparse
+from ..matrices import Matrix, dense, is_cupy
 from .collections import check_rows
 
 
@@ -21,7 +21,7 @@ from .collections import check_rows
 def on_worker(model: Array) -> Iterator[None]:
     """Dask runs a task on each core, so each takes one thread. The caller judges what is not finite."""
     device = devices.working_on(model.device) if is_cupy(model) else contextlib.nullcontext()
-    with device, np.errstate(all="ignore"), blas.one_thread(alone=True):
+    with device, np.errstate(all="ignore"), blas.as_worker():
         yield
 
 
@@ -33,12 +33,6 @@ class Job:
         self.model, self.adjustment, self.scale, self.entries = model, adjustment, scale, entries
 
     def block(self, matrices: Sequence[Matrix], adjustment: Adjustment | None, first: int, extra: Array) -> Block:
-        if adjustment and any(map(is_sparse, matrices)):
-            # Dask may have said that these blocks are dense, and then they were given a shift.
-            matrices = [
-                dense(matrix) if largest_magnitude(shift) else matrix
-                for matrix, shift in zip(matrices, _by_matrix(adjustment.shift, matrices), strict=True)
-            ]
         passes = passes_for(matrices, self.model, adjustment, self.entries)
         passes.scale = self.scale
         return Block(passes, first, extra)
@@ -71,15 +65,13 @@ class CentredJob(Job):
     """Each block is centred on its own means, so that a large offset costs no digits."""
 
     def result(self, matrices: Sequence[Matrix], weights: Array, first: int, extra: Array) -> Centred:
-        xp, widths = namespace(self.model), [matrix.shape[1] for matrix in matrices]
-        k = sum(widths)
+        xp, k = namespace(self.model), sum(matrix.shape[1] for matrix in matrices)
         plain = Adjustment(weights, like(np.zeros(k), self.model), like(np.ones(k), self.model, xp.float64), True)
         last = like(np.arange(k + 1)[:, None] == k, self.model)
         sums = self.block(matrices, plain, first, None).passes.product(last / self.scale).normal
         weight, shift = largest_magnitude(sums[k:, :]), plain.shift
         if weight > 0 and np.isfinite(largest_magnitude(sums)):
-            is_dense = like(np.repeat([not is_sparse(matrix) for matrix in matrices], widths), self.model)
-            shift = adjoint(sums[:k, :])[0, :] / weight * is_dense
+            shift = adjoint(sums[:k, :])[0, :] / weight
         return Centred(self.block(matrices, plain._replace(shift=shift), first, None).passes.r_factor(), shift, weight)
 
     @staticmethod
@@ -104,8 +96,3 @@ def on_block(job: PassJob | CentredJob, first: int, rows: int, weights: Array, e
 def merged(job: PassJob | CentredJob, *results: Any) -> Any:
     with on_worker(job.model):
         return reduce(job.merge, results)
-
-
-def _by_matrix(vector: Array, matrices: Sequence[Matrix]) -> list[Array]:
-    n = matrices[0].shape[1]
-    return [vector[:n], vector[n:]][: len(matrices)]

@@ -69,6 +69,7 @@ class ndarray:
     flags = property(lambda self: SimpleNamespace(c_contiguous=self._values.flags.c_contiguous))
     device = property(lambda self: Device(self._device))
     T = property(lambda self: self._view(self._values.T))
+    mT = property(lambda self: self._view(self._values.mT))
     real = property(lambda self: self._view(self._values.real))
     imag = property(lambda self: self._view(self._values.imag))
 
@@ -156,7 +157,7 @@ def _binary(function, reflected=False):
     return method
 
 
-for _name in ("add", "sub", "mul", "truediv", "pow", "matmul"):
+for _name in ("add", "sub", "mul", "truediv", "mod", "pow", "matmul"):
     setattr(ndarray, f"__{_name}__", _binary(getattr(operator, _name)))
     setattr(ndarray, f"__r{_name}__", _binary(getattr(operator, _name), reflected=True))
 for _name in ("iadd", "lt", "le", "gt", "ge", "eq", "ne"):

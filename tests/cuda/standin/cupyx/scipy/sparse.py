@@ -42,6 +42,10 @@ class _Sparse:
             return csr_matrix._of((self._host() @ other._host()).tocsr())
         return _array.wrap(self._host() @ _array.unwrap(other))
 
+    def __sub__(self, other):
+        _machine.waits += 1  # for the number of entries
+        return csr_matrix._of((self._host() - other._host()).tocsr())
+
     def sum_duplicates(self):
         if not self._host().has_canonical_format:
             summed = self._host()

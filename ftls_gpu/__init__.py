@@ -1,9 +1,9 @@
 """Total least squares, dense or sparse, exact (`tls`) or sketched (`ftls`)."""
 
-from ._api import ftls, tls, tls_cost
-from ._errors import AccuracyWarning, NongenericWarning
-from ._primitives import batched_qr, countsketch, leverage_scores
-from ._result import TLSResult
+from ftls_gpu._api.primitives import batched_qr, countsketch, leverage_scores
+from ftls_gpu._api.solvers import ftls, tls, tls_cost
+from ftls_gpu._numerics.errors import AccuracyWarning, NongenericWarning
+from ftls_gpu._results.result import TLSResult
 
 __version__ = "0.1.0"
 

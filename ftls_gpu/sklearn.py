@@ -12,7 +12,11 @@ except ImportError as error:
         "ftls_gpu.sklearn needs scikit-learn 1.6 or later; in a clone, pip install '.[sklearn]'"
     ) from error
 
-from . import _dataframes, _driver
+from ftls_gpu._api import driver
+from ftls_gpu._backends.matrices import unmasked
+from ftls_gpu._inputs import frames, labels
+from ftls_gpu._inputs.model_options import ModelOptions
+from ftls_gpu._results import evaluation, storage
 
 __all__ = ["TLSRegressor"]
 
@@ -71,34 +75,47 @@ class TLSRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ig
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "TLSRegressor":
         """``sample_weight`` multiplies each row's squared correction."""
-        _dataframes.check_indexes({"X": X, "y": y, "sample_weight": sample_weight})
-        labels = {"A": _dataframes.labels(X), "B": _dataframes.labels(y)}
+        named = {"X": X, "y": y, "sample_weight": sample_weight}
+        labels.check_rows({name: frames.index(value) for name, value in named.items()})
+        labelled = {"A": frames.labels(X), "B": frames.labels(y)}
+        X, y, sample_weight = (_without_mask(name, value) for name, value in named.items())
         X, y = validate_data(self, X, y, accept_sparse=("csr", "csc"), dtype=_FLOATS, multi_output=True, y_numeric=True)
         if sample_weight is not None:
             sample_weight = np.asarray(sample_weight, dtype=np.float64)
             sample_weight = np.full(X.shape[0], sample_weight) if sample_weight.ndim == 0 else sample_weight
-        model = _driver.ModelOptions(
-            self.fit_intercept, self.exact_columns, sample_weight, self.noise_std, self.noise_cov
-        )
+        model = ModelOptions(self.fit_intercept, self.exact_columns, sample_weight, self.noise_std, self.noise_cov)
         if self.eps is None:
-            solver = _driver.exact_solver(self.method)
+            request = driver.exact_request(self.method, self.lam, self.nongeneric)
         else:
             seed = self.random_state
             seed = seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed
-            solver = _driver.sketched_solver(self.method, self.eps, seed)
-        y = y if y.dtype.kind == "f" else y.astype(X.dtype)
-        cut = _driver.CutOptions(self.rank, self.lam, self.nongeneric)
-        self.result_ = _driver.run(X, y, model, cut, solver, labels=labels, any_shape=True)
+            request = driver.sketched_request(self.method, self.lam, self.nongeneric, self.eps, seed)
+        y = y if y.dtype.kind == "f" else y.astype(np.float64)
+        self.result_ = driver.run(X, y, model, request, self.rank, labelled, any_shape=True)
         self.coef_ = self.result_.x.T
         self.intercept_ = self.result_.intercept[()]
         return self
 
     def predict(self, X: Any) -> Any:
         check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse=("csr", "csc"), dtype=_FLOATS, reset=False)
-        return X @ self.coef_.T + self.intercept_
+        details = self.result_._details
+        if not hasattr(self, "feature_names_in_"):  # scikit-learn itself compares only names that are text.
+            X = frames.with_columns_as("X", X, details.predictors, "the fit's predictors")
+        X = validate_data(self, _without_mask("X", X), accept_sparse=("csr", "csc"), dtype=_FLOATS, reset=False)
+        return evaluation.linear(X, np.asarray(self.coef_).T, np.asarray(self.intercept_), details.intercept_remainder)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": storage.FORMAT, **super().__getstate__()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(storage.without_format(state))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def _without_mask(name: str, value: Any) -> Any:
+    """scikit-learn would drop a mask, and use the numbers under it."""
+    return unmasked(name, value) if np.ma.isMaskedArray(value) else value

@@ -2,10 +2,6 @@
 // Matrix t is scale * [A B], with A and B starting t steps further on. If a step is `rows_each` rows, the matrices are
 // the row tiles of one tall matrix, and this is one level of a TSQR tree.
 
-// Entry (i, j) is values[i * row_step + j * column_step].
-template <typename T>
-struct Dense { const T* values; long long row_step, column_step, columns; };
-
 struct Batch {
     long long a_step, b_step;
     long long rows_each, total_rows;  // the last matrix may be shorter
@@ -14,14 +10,9 @@ struct Batch {
 // This many threads share a column.
 constexpr int LANES = 8;
 
-__device__ double lane_sum(double value) {
-    for (int offset = 1; offset < LANES; offset *= 2) value += __shfl_xor_sync(0xffffffffu, value, offset);
-    return value;
-}
-
 // The block copies rows of the matrix to work[j * stride + i], reading in the order of memory.
 template <typename T>
-__device__ void load(Dense<T> m, long long offset, int rows, double scale, double* work, int stride) {
+__device__ void load_columns(Dense<T> m, long long offset, int rows, double scale, double* work, int stride) {
     const bool by_rows = llabs(m.column_step) <= llabs(m.row_step);
     const unsigned run = by_rows ? m.columns : rows;
 #pragma unroll 4
@@ -34,7 +25,7 @@ __device__ void load(Dense<T> m, long long offset, int rows, double scale, doubl
 __device__ double sum_of_squares(const double* column, int begin, int end, double factor) {
     double sum = 0;
     for (int i = begin + threadIdx.x % LANES; i < end; i += LANES) sum += (factor * column[i]) * (factor * column[i]);
-    return lane_sum(sum);
+    return lane_sum(sum, 1, LANES);
 }
 
 // Every group of lanes computes the same bits, so none waits for another and all take the same branch.
@@ -60,7 +51,7 @@ __device__ void reflect(double* work, int stride, int k, int j, int begin, int e
         double* other = work + min(q, k - 1) * stride;
         double dot = q < k && lane == 0 ? other[j] : 0;
         for (int i = begin + lane; i < stop; i += LANES) dot += (shrink * column[i]) * other[i];
-        const double update = -tau * lane_sum(dot);
+        const double update = -tau * lane_sum(dot, 1, LANES);
         for (int i = begin + lane; i < stop; i += LANES) other[i] += update * (shrink * column[i]);
         if (q < k && lane == 0) other[j] += update;
     }
@@ -81,8 +72,9 @@ batched_qr(Dense<TA> a, Dense<TB> b, Batch batch, double scale, int stride, doub
         const int r_rows = min(rows, (long long)k);
         for (long long done = 0; done < rows;) {
             const int kept = done ? k : 0, fresh = min(rows - done, (long long)(stride - kept));
-            load(a, t * batch.a_step + done * a.row_step, fresh, scale, shared + kept, stride);
-            load(b, t * batch.b_step + done * b.row_step, fresh, scale, shared + a.columns * stride + kept, stride);
+            load_columns(a, t * batch.a_step + done * a.row_step, fresh, scale, shared + kept, stride);
+            double* beside = shared + a.columns * stride + kept;
+            load_columns(b, t * batch.b_step + done * b.row_step, fresh, scale, beside, stride);
             __syncthreads();
             for (int j = 0; j < r_rows; ++j) reflect(shared, stride, k, j, max(kept, j + 1), kept + fresh);
             __syncthreads();

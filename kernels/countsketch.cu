@@ -1,12 +1,6 @@
 // CountSketch by scatter-add: out += S M, where S has one entry of +1 or -1 a column in each of `bands` bands of rows.
 // Band b covers rows edges[b] to edges[b + 1]. Blocks spread over `copies` copies of the output, to collide less.
 
-// Entry (i, j) is values[i * row_step + j * column_step].
-template <typename T>
-struct Dense { const T* values; long long row_step, column_step, columns; };
-template <typename T, typename I>
-struct Csr { const T* values; const I* indices; const I* pointers; long long columns; };
-
 struct Sketch {
     unsigned long long seed;
     const unsigned long long* edges;
@@ -14,24 +8,6 @@ struct Sketch {
     long long first_row;  // the index of M's first row in the whole data
 };
 struct Output { double* values; long long row_step, copy_step, copies; };
-
-#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ < 600  // Before Pascal there is no atomicAdd for double.
-__device__ void atomicAdd(double* address, double value) {
-    unsigned long long *bits = (unsigned long long*)address, seen = *bits, expected;
-    do {
-        expected = seen;
-        seen = atomicCAS(bits, expected, __double_as_longlong(__longlong_as_double(expected) + value));
-    } while (seen != expected);
-}
-#endif
-
-// Output number `counter` of SplitMix64, as in hashing.py.
-__device__ unsigned long long splitmix(unsigned long long seed, unsigned long long counter) {
-    unsigned long long z = seed + (counter + 1) * 0x9E3779B97F4A7C15ull;
-    z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9ull;
-    z = (z ^ (z >> 27)) * 0x94D049BB133111EBull;
-    return z ^ (z >> 31);
-}
 
 // Twice the bucket of a row, plus 1 if its sign is negative.
 __device__ long long signed_bucket(Sketch s, long long row, int band) {
@@ -43,19 +19,6 @@ __device__ long long signed_bucket(Sketch s, long long row, int band) {
 __device__ void scatter(Output out, long long bucket, long long column, double value) {
     double* copy = out.values + blockIdx.x % unsigned(out.copies) * out.copy_step;
     atomicAdd(copy + (bucket >> 1) * out.row_step + column, bucket & 1 ? -value : value);
-}
-
-// The block copies a window of the matrix to tile[i * stride + j], reading in the order of memory.
-template <typename T>
-__device__ void load(Dense<T> m, long long top, int rows, long long left, int columns, double scale, double* tile,
-                     int stride) {
-    const bool by_rows = llabs(m.column_step) <= llabs(m.row_step);
-    const unsigned run = by_rows ? columns : rows;
-#pragma unroll 4
-    for (unsigned e = threadIdx.x; e < unsigned(rows * columns); e += blockDim.x) {
-        const int i = by_rows ? e / run : e % run, j = by_rows ? e % run : e / run;
-        tile[i * stride + j] = scale * __ldg(m.values + (top + i) * m.row_step + (left + j) * m.column_step);
-    }
 }
 
 // Going through a tile makes both the reads and the additions contiguous, whichever order M is in.

@@ -1,40 +1,5 @@
 // In one read of C = scale * [A B], which has k columns: the image C V, then C'(C V), and the sum of C's squares.
 
-// Entry (i, j) is values[i * row_step + j * column_step].
-template <typename T>
-struct Dense { const T* values; long long row_step, column_step, columns; };
-template <typename T, typename I>
-struct Csr { const T* values; const I* indices; const I* pointers; long long columns; };
-
-#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ < 600  // Before Pascal there is no atomicAdd for double.
-__device__ void atomicAdd(double* address, double value) {
-    unsigned long long *bits = (unsigned long long*)address, seen = *bits, expected;
-    do {
-        expected = seen;
-        seen = atomicCAS(bits, expected, __double_as_longlong(__longlong_as_double(expected) + value));
-    } while (seen != expected);
-}
-#endif
-
-// The sum over the lanes of a warp whose numbers differ only in the bits from `low` up to `high`, two powers of 2.
-__device__ double lane_sum(double value, int low, int high) {
-    for (int offset = low; offset < high; offset *= 2) value += __shfl_xor_sync(0xffffffffu, value, offset);
-    return value;
-}
-
-// The block copies a window of the matrix to tile[i * stride + j], reading in the order of memory.
-template <typename T>
-__device__ void load(Dense<T> m, long long top, int rows, long long left, int columns, double scale, double* tile,
-                     int stride) {
-    const bool by_rows = llabs(m.column_step) <= llabs(m.row_step);
-    const unsigned run = by_rows ? columns : rows;
-#pragma unroll 4
-    for (unsigned e = threadIdx.x; e < unsigned(rows * columns); e += blockDim.x) {
-        const int i = by_rows ? e / run : e % run, j = by_rows ? e % run : e / run;
-        tile[i * stride + j] = scale * __ldg(m.values + (top + i) * m.row_step + (left + j) * m.column_step);
-    }
-}
-
 // V has W columns, and `basis` is its transpose. The image is appended to the tile, so that one loop gives
 // [C, C V]'(C V), whose last W rows are the image's Gram matrix. Each of `slices` slices of a tile's rows has its own
 // sums, and each block its own outputs, so the result is repeatable: `out` is blocks by W by slices by (k + W), and
@@ -89,24 +54,6 @@ dense_product(Dense<TA> a, Dense<TB> b, long long rows, double scale, const doub
     for (int e = threadIdx.x; e < W * items; e += blockDim.x) out[(long long)blockIdx.x * W * items + e] = sums[e];
     energy = lane_sum(energy, 1, 32);
     if (threadIdx.x % 32 == 0) squares[(blockIdx.x * blockDim.x + threadIdx.x) / 32] = energy;
-}
-
-// Calls visit(left + column, value) on this lane's share of a row's nonzeros.
-template <typename T, typename I, typename Visit>
-__device__ void each(Csr<T, I> m, long long row, int lane, int lanes, long long left, Visit visit) {
-    const long long end = __ldg(m.pointers + row + 1);
-#pragma unroll 1
-    for (long long p = (long long)__ldg(m.pointers + row) + lane; p < end; p += lanes)
-        visit(left + __ldg(m.indices + p), __ldg(m.values + p));
-}
-
-template <typename T, typename Visit>
-__device__ void each(Dense<T> m, long long row, int lane, int lanes, long long left, Visit visit) {
-#pragma unroll 1
-    for (long long j = lane; j < m.columns; j += lanes) {
-        const T value = __ldg(m.values + row * m.row_step + j * m.column_step);
-        if (value != 0) visit(left + j, value);
-    }
 }
 
 // A and B are each Dense, or Csr with no duplicates. `basis` is V, k by `width`. Of the `lanes` threads that share a

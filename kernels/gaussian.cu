@@ -1,26 +1,5 @@
 // The Gaussian sketch, with entries of variance 1 that are hashed as in hashing.py. S has `height` rows.
 
-template <typename T, typename I>
-struct Csr { const T* values; const I* indices; const I* pointers; long long columns; };
-
-#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ < 600  // Before Pascal there is no atomicAdd for double.
-__device__ void atomicAdd(double* address, double value) {
-    unsigned long long *bits = (unsigned long long*)address, seen = *bits, expected;
-    do {
-        expected = seen;
-        seen = atomicCAS(bits, expected, __double_as_longlong(__longlong_as_double(expected) + value));
-    } while (seen != expected);
-}
-#endif
-
-// Output number `counter` of SplitMix64, as in hashing.py.
-__device__ unsigned long long splitmix(unsigned long long seed, unsigned long long counter) {
-    unsigned long long z = seed + (counter + 1) * 0x9E3779B97F4A7C15ull;
-    z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9ull;
-    z = (z ^ (z >> 27)) * 0x94D049BB133111EBull;
-    return z ^ (z >> 31);
-}
-
 // Entry c of S's column for this row of the data.
 __device__ double normal(unsigned long long seed, long long row, long long c, long long height) {
     const unsigned long long bits = splitmix(seed, row * ((height + 1) / 2) + c / 2);

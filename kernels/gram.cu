@@ -1,34 +1,5 @@
 // The Gram matrix of C = scale * [A B], which is k by k.
 
-// Entry (i, j) is values[i * row_step + j * column_step].
-template <typename T>
-struct Dense { const T* values; long long row_step, column_step, columns; };
-template <typename T, typename I>
-struct Csr { const T* values; const I* indices; const I* pointers; long long columns; };
-
-#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ < 600  // Before Pascal there is no atomicAdd for double.
-__device__ void atomicAdd(double* address, double value) {
-    unsigned long long *bits = (unsigned long long*)address, seen = *bits, expected;
-    do {
-        expected = seen;
-        seen = atomicCAS(bits, expected, __double_as_longlong(__longlong_as_double(expected) + value));
-    } while (seen != expected);
-}
-#endif
-
-// The block copies a window of the matrix to tile[i * stride + j], reading in the order of memory.
-template <typename T, typename Work>
-__device__ void load(Dense<T> m, long long top, int rows, long long left, int columns, double scale, Work* tile,
-                     int stride) {
-    const bool by_rows = llabs(m.column_step) <= llabs(m.row_step);
-    const unsigned run = by_rows ? columns : rows;
-#pragma unroll 4
-    for (unsigned e = threadIdx.x; e < unsigned(rows * columns); e += blockDim.x) {
-        const int i = by_rows ? e / run : e % run, j = by_rows ? e % run : e / run;
-        tile[i * stride + j] = scale * __ldg(m.values + (top + i) * m.row_step + (left + j) * m.column_step);
-    }
-}
-
 // For k up to 88. The columns are dealt into groups of 4, and a thread keeps the 4 by 4 products of one pair of groups
 // in registers, for a slice of each tile's rows. Block b writes its own sum to out[b], so the result is repeatable.
 // The products are summed in the type Work for up to 128 rows, and from there on in double.
@@ -82,24 +53,6 @@ dense_gram(Dense<TA> a, Dense<TB> b, long long rows, double scale, int tile_rows
             if (low != high) out[j * k + i] = sum;
         }
         __syncthreads();
-    }
-}
-
-// Calls visit(left + column, value) on this lane's share of a row's nonzeros.
-template <typename T, typename I, typename Visit>
-__device__ void each(Csr<T, I> m, long long row, int lane, int lanes, long long left, Visit visit) {
-    const long long end = __ldg(m.pointers + row + 1);
-#pragma unroll 1
-    for (long long p = (long long)__ldg(m.pointers + row) + lane; p < end; p += lanes)
-        visit(left + __ldg(m.indices + p), __ldg(m.values + p));
-}
-
-template <typename T, typename Visit>
-__device__ void each(Dense<T> m, long long row, int lane, int lanes, long long left, Visit visit) {
-#pragma unroll 1
-    for (long long j = lane; j < m.columns; j += lanes) {
-        const T value = __ldg(m.values + row * m.row_step + j * m.column_step);
-        if (value != 0) visit(left + j, value);
     }
 }
 

@@ -1,25 +1,6 @@
 // Leverage scores: the squared norm of each row of C W, for C = scale * [A B]. C W itself is never stored.
 // `weights` is W, k by `width`.
 
-// Entry (i, j) is values[i * row_step + j * column_step].
-template <typename T>
-struct Dense { const T* values; long long row_step, column_step, columns; };
-template <typename T, typename I>
-struct Csr { const T* values; const I* indices; const I* pointers; long long columns; };
-
-// The block copies a window of the matrix to tile[i * stride + j], reading in the order of memory.
-template <typename T>
-__device__ void load(Dense<T> m, long long top, int rows, long long left, int columns, double scale, double* tile,
-                     int stride) {
-    const bool by_rows = llabs(m.column_step) <= llabs(m.row_step);
-    const unsigned run = by_rows ? columns : rows;
-#pragma unroll 4
-    for (unsigned e = threadIdx.x; e < unsigned(rows * columns); e += blockDim.x) {
-        const int i = by_rows ? e / run : e % run, j = by_rows ? e % run : e / run;
-        tile[i * stride + j] = scale * __ldg(m.values + (top + i) * m.row_step + (left + j) * m.column_step);
-    }
-}
-
 constexpr int CHUNK = 16;
 
 // Adds this thread's row of M times N columns of the weights, CHUNK columns of M at a time.
@@ -58,30 +39,6 @@ dense_row_norms(Dense<TA> a, Dense<TB> b, long long rows, double scale, const do
             for (int c = 0; c < N; ++c) norm += sums[c] * sums[c];
         }
         if (int(threadIdx.x) < height) out[top + threadIdx.x] = norm;
-    }
-}
-
-// The sum over the lanes of a warp whose numbers differ only in the bits from `low` up to `high`, two powers of 2.
-__device__ double lane_sum(double value, int low, int high) {
-    for (int offset = low; offset < high; offset *= 2) value += __shfl_xor_sync(0xffffffffu, value, offset);
-    return value;
-}
-
-// Calls visit(left + column, value) on this lane's share of a row's nonzeros.
-template <typename T, typename I, typename Visit>
-__device__ void each(Csr<T, I> m, long long row, int lane, int lanes, long long left, Visit visit) {
-    const long long end = __ldg(m.pointers + row + 1);
-#pragma unroll 1
-    for (long long p = (long long)__ldg(m.pointers + row) + lane; p < end; p += lanes)
-        visit(left + __ldg(m.indices + p), __ldg(m.values + p));
-}
-
-template <typename T, typename Visit>
-__device__ void each(Dense<T> m, long long row, int lane, int lanes, long long left, Visit visit) {
-#pragma unroll 1
-    for (long long j = lane; j < m.columns; j += lanes) {
-        const T value = __ldg(m.values + row * m.row_step + j * m.column_step);
-        if (value != 0) visit(left + j, value);
     }
 }
 

@@ -1,14 +1,6 @@
 // Priority sampling: finding the rows whose score, over a uniform number hashed from the row's index, is highest.
 // Instead of sorting all the rows, a histogram finds a threshold that few more than the wanted rows pass.
 
-// Output number `counter` of SplitMix64, as in hashing.py.
-__device__ unsigned long long splitmix(unsigned long long seed, unsigned long long counter) {
-    unsigned long long z = seed + (counter + 1) * 0x9E3779B97F4A7C15ull;
-    z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9ull;
-    z = (z ^ (z >> 27)) * 0x94D049BB133111EBull;
-    return z ^ (z >> 31);
-}
-
 // The divisor is `uniforms` of hashing.py.
 __device__ double priority(const double* scores, long long row, unsigned long long seed) {
     return __ldg(scores + row) / ((double(splitmix(seed, row) >> 11) + 1) * (1.0 / (1ull << 53)));

@@ -8,10 +8,12 @@ import pytest
 import scipy.linalg  # noqa: F401 (loads its BLAS, so that it can be limited)
 import threadpoolctl
 
-pytest.register_assert_rewrite("tests.oracle", "tests.pass_checks")
+pytest.register_assert_rewrite("tests.command", "tests.oracle", "tests.pass_checks")
 
 from ftls_gpu._backends.cuda import devices  # noqa: E402
 from tests import selection  # noqa: E402
+from tests.clusters import client, cluster, scheduler  # noqa: E402, F401
+from tests.command import ftls  # noqa: E402, F401
 from tests.harness import Cuda, Host, Strict  # noqa: E402
 
 PUBLIC_DATA = Path(__file__).parents[2] / "shared" / "data"
@@ -73,7 +75,7 @@ def machine():
 
 def _backend(request, monkeypatch):
     name = request.param
-    monkeypatch.setattr("ftls_gpu._backends.TUNED_MIN_ENTRIES", 0 if name == "cpu" else np.inf)
+    monkeypatch.setattr("ftls_gpu._backends.dispatch.TUNED_MIN_ENTRIES", 0 if name == "cpu" else np.inf)
     if name == "cpu":
         monkeypatch.setattr("ftls_gpu._backends.cpu.passes.thread_limit", lambda: 2)
     if name == "emulated":

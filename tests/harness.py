@@ -7,6 +7,11 @@ import numpy as np
 import scipy.sparse
 
 import ftls_gpu as ft
+from ftls_gpu._inputs.door import problem_of
+from ftls_gpu._solvers.exact import auto
+from ftls_gpu._solvers.exact.auto import STRATEGIES
+from ftls_gpu._solvers.request import Request
+from ftls_gpu._solvers.strategy import Resources
 
 # Arrays on this device refuse to turn into NumPy's, so an unasked move to the host fails.
 DEVICE = array_api_strict.Device("device1")
@@ -62,3 +67,21 @@ class Cuda(Host):
 
         assert isinstance(array, cupy.ndarray)
         return array.get()
+
+
+def only(monkeypatch, *names):
+    """Have `tls` try just these strategies, in this order, however small the data is."""
+
+    def cheap(strategy, seconds):
+        return strategy._replace(estimate=lambda problem, request: Resources(seconds, 0))
+
+    table = {strategy.name: strategy for strategy in STRATEGIES}
+    monkeypatch.setattr(auto, "SMALL", auto.SMALL._replace(methods=()))
+    monkeypatch.setattr(auto, "STRATEGIES", [cheap(table[name], 1e3 + place) for place, name in enumerate(names)])
+
+
+def attempt(name, A, B):
+    """What one strategy of `tls` makes of a problem: a fit in the units of the passes, or why it has none."""
+    (strategy,) = (strategy for strategy in STRATEGIES if strategy.name == name)
+    problem = problem_of({"A": A, "B": B})
+    return strategy.solve(problem, Request("auto", problem.n), np.inf), problem

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from ftls_gpu._backends.dispatch import passes_for
+from ftls_gpu._backends.estimates import SINGLE_GRAM_ERROR
 from ftls_gpu._backends.hashing import Gaussian, SparseSign, uniforms
-from ftls_gpu._backends.passes import ROUGH_GRAM_ERROR
-from ftls_gpu._problem import Problem
+from ftls_gpu._inputs.door import problem_of
 from tests.oracle import joined
 from tests.problems import random
 
@@ -20,7 +21,7 @@ def matrices(m, n, d, density=1.0, complex_=False):
 
 def check_passes(backend, A, B, scale=1.0, stored=None):
     """``stored`` is A and B as the back end is to see them, if not as ``backend.put`` gives them."""
-    problem = Problem(dict(zip("AB", stored or (backend.put(A), backend.put(B)), strict=True)))
+    problem = problem_of(dict(zip("AB", stored or (backend.put(A), backend.put(B)), strict=True)))
     passes, C, rng = problem.passes, scale * joined(A, B), np.random.default_rng(0)
     real, complex_ = KINDS.get(backend.name, ("GenericPasses", "GenericPasses"))
     assert type(passes).__name__ == (real if np.isrealobj(C) else complex_)
@@ -33,7 +34,7 @@ def check_passes(backend, A, B, scale=1.0, stored=None):
         assert_allclose(actual, expected, rtol=0, atol=1e-12 * np.abs(expected).max())
 
     close(passes.gram(), gram)
-    assert np.linalg.norm(backend.get(passes.rough_gram()) - gram, 2) <= ROUGH_GRAM_ERROR * np.linalg.norm(gram, 2)
+    assert np.linalg.norm(backend.get(passes.single_gram()) - gram, 2) <= SINGLE_GRAM_ERROR * np.linalg.norm(gram, 2)
     if passes.estimates().sampling < np.inf:
         close(passes.sampled_gram(m // 3, 3), C[m // 3 :: 3].conj().T @ C[m // 3 :: 3])
     close(passes.joined(), C)
@@ -48,7 +49,7 @@ def check_passes(backend, A, B, scale=1.0, stored=None):
         S = np.zeros((operator.rows, m))
         S[buckets, np.arange(m)[:, None]] = values
         close(passes.sketch(operator), S @ C)
-        close(passes.sketch_gram(operator), (S @ C).conj().T @ (S @ C))
+        close(passes_for([passes.sketch(operator)], problem.prototype).gram(), (S @ C).conj().T @ (S @ C))
 
     close(passes.sketch(Gaussian(35, 2**63 - 1)), Gaussian(35, 2**63 - 1).columns(0, m).T @ C)
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import Array, like, namespace, to_numpy
+from ftls_gpu._numerics.linalg import Array, like, namespace, to_numpy
+
 from .matrices import Matrix, is_sparse
 
 

@@ -1,23 +1,23 @@
 """The passes over data that comes in blocks of rows, each with a back end of its own. A pass merges their results."""
 
-import math
 import operator
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NamedTuple, TypeVar
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .._linalg import Array, gram_of, like, namespace, to_numpy, triangular_factor
-from . import hashing, selection
-from .generic import summation_error
+from ftls_gpu._numerics.linalg import Array, like, to_numpy
+
+from . import hashing, sampling
+from .estimates import SINGLE_GRAM_ERROR, summation_error
 from .hashing import Operator
 from .matrices import Matrix
-from .passes import ROUGH_GRAM_ERROR, Candidates, Passes, Product
+from .passes import Merge, Passes, Product, added, first_sampled, merged_factors, stacked
+from .sampling import Candidates
 
 _Result = TypeVar("_Result")
-Merge = Callable[[Any, Any], Any]
 
 
 class Block(NamedTuple):
@@ -28,14 +28,15 @@ class Block(NamedTuple):
     extra: Array
 
 
-class BlockPasses(ABC):
-    """See `Passes`. A task may be sent to another process, so none refers to ``self``."""
+class BlockPasses(Passes):
+    """A task may be sent to another process, so none refers to ``self``."""
 
-    def __init__(self, edges: Sequence[int], model: Array) -> None:
+    def __init__(self, edges: Sequence[int], k: int, prototype: Array) -> None:
         """Block i holds the rows from ``edges[i]`` to ``edges[i + 1]``, and at least one."""
-        self.edges, self.model, self.scale = edges, model, 1.0
-        #: The largest that a block has reported, in double precision and rough.
-        self._gram_errors = {False: 0.0, True: ROUGH_GRAM_ERROR}
+        super().__init__(edges[-1], k, prototype)
+        self.edges = edges
+        #: The largest that a block has reported, in double precision and in single.
+        self._gram_errors = {False: 0.0, True: SINGLE_GRAM_ERROR}
 
     @abstractmethod
     def _reduce(
@@ -43,28 +44,22 @@ class BlockPasses(ABC):
     ) -> _Result:
         """The results of the task on all blocks, or ``only`` some, merged so that their order is kept."""
 
-    def sketch(self, operator_: Operator) -> Array:
-        return self._reduce(lambda block: block.passes.sketch(operator_.from_column(block.first)), operator.add)
-
-    def sketch_gram(self, operator_: Operator) -> Array:
-        return gram_of(self.sketch(operator_))
+    def sketch(self, sketcher: Operator) -> Array:
+        return self._reduce(lambda block: block.passes.sketch(sketcher.from_column(block.first)), operator.add)
 
     def gram(self) -> Array:
         return self._gram(lambda block: block.passes.gram())
 
-    def rough_gram(self) -> Array:
-        return self._gram(lambda block: block.passes.rough_gram(), rough=True)
+    def single_gram(self) -> Array:
+        return self._gram(lambda block: block.passes.single_gram(), single=True)
 
     def sampled_gram(self, first: int, step: int) -> Array:
-        def offset(start: int) -> int:
-            return max(first - start, (first - start) % step)
-
-        edges = self.edges
+        edges, offset = self.edges, partial(first_sampled, first, step)
         sampled = [i for i in range(len(edges) - 1) if edges[i] + offset(edges[i]) < edges[i + 1]]
         return self._gram(lambda block: block.passes.sampled_gram(offset(block.first), step), sampled)
 
     def r_factor(self) -> Array:
-        return self._reduce(lambda block: block.passes.r_factor(), lambda *pair: triangular_factor(_stacked(*pair)))
+        return self._reduce(lambda block: block.passes.r_factor(), merged_factors)
 
     def product(self, basis: Array, with_normal: bool = True) -> Product:
         return Product(*self._reduce(lambda block: tuple(block.passes.product(basis, with_normal)), added))
@@ -86,7 +81,7 @@ class BlockPasses(ABC):
             best = block.passes.top_rows(weights, count, hashing.advanced(seed, block.first))
             return best._replace(indices=best.indices + block.first)
 
-        return self._reduce(task, lambda earlier, later: selection.merged(earlier, later, count))
+        return self._reduce(task, partial(sampling.merged, count=count))
 
     def take_rows(self, indices: Array, factors: Array) -> Array:
         wanted = to_numpy(indices)
@@ -108,40 +103,24 @@ class BlockPasses(ABC):
     def largest_entry(self) -> float:
         return float(self._reduce(lambda block: block.passes.largest_entry(), np.maximum))
 
-    def first_nonfinite(self) -> tuple[int, int]:
+    def first_nonfinite(self) -> tuple[int, int] | None:
         def task(block: Block) -> tuple[int, int] | None:
-            if math.isfinite(block.passes.largest_entry()):
-                return None
-            row, column = block.passes.first_nonfinite()
-            return block.first + row, column
+            found = block.passes.first_nonfinite()
+            return found and (block.first + found[0], found[1])
 
-        found = self._reduce(task, lambda earlier, later: earlier or later)
-        assert found, "every entry is finite"
-        return found
+        return self._reduce(task, lambda earlier, later: earlier or later)
 
-    def quiet_blas(self) -> AbstractContextManager[None]:
-        return nullcontext()
+    def gram_error(self, single: bool = False) -> float:
+        return self._gram_errors[single] + summation_error(len(self.edges))
 
-    def gram_error(self, rough: bool = False) -> float:
-        return self._gram_errors[rough] + summation_error(len(self.edges))
-
-    def _gram(self, task: Callable[[Block], Array], only: Sequence[int] | None = None, rough: bool = False) -> Array:
+    def _gram(self, task: Callable[[Block], Array], only: Sequence[int] | None = None, single: bool = False) -> Array:
         gram, error = self._reduce(
-            lambda block: (task(block), block.passes.gram_error(rough)),
+            lambda block: (task(block), block.passes.gram_error(single)),
             lambda a, b: (a[0] + b[0], max(a[1], b[1])),
             only,
         )
-        self._gram_errors = self._gram_errors | {rough: max(self._gram_errors[rough], error)}
+        self._gram_errors = self._gram_errors | {single: max(self._gram_errors[single], error)}
         return gram
 
     def _gathered(self, task: Callable[[Block], Array], only: Sequence[int] | None = None) -> Array:
-        return _stacked(*self._reduce(lambda block: [task(block)], operator.add, only))
-
-
-def added(earlier: Sequence[Any], later: Sequence[Any]) -> tuple[Any, ...]:
-    """A `Merge` for tuples of sums."""
-    return tuple(None if a is None or b is None else a + b for a, b in zip(earlier, later, strict=True))
-
-
-def _stacked(*pieces: Array) -> Array:
-    return namespace(pieces[0]).concat(pieces)
+        return stacked(self._reduce(lambda block: [task(block)], operator.add, only))

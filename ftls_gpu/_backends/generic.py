@@ -1,109 +1,60 @@
-"""The passes on the array API, a block of rows at a time: the oracle for every other back end."""
+"""The back end for any array-API library, and for SciPy's sparse matrices.
+
+It joins and adjusts a block of rows at a time, and leaves the arithmetic to the defaults in `passes`. Sparse blocks
+stay sparse in every pass whose work allows it.
+"""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+import operator
+from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
 from typing import Any, TypeVar
 
 import numpy as np
 
-from .._linalg import Array, adjoint, count, gram_of, is_complex, largest_magnitude, like, namespace, squared_norms
-from .._linalg import triangular_factor as r_of
-from .._precision import ROUNDOFF
-from . import selection
+from ftls_gpu._numerics.linalg import Array, is_complex, namespace
+
 from .adjustment import Adjustment
-from .hashing import Gaussian, Operator
-from .host_memory import free_host_memory
-from .matrices import Matrix, dense, is_sparse, stored_entries
-from .passes import ROUGH_GRAM_ERROR, Candidates, Estimates, Product, is_mostly_zero
+from .estimates import Estimates, array_estimates, is_mostly_zero
+from .matrices import Matrix, is_sparse, stored_entries
+from .passes import Merge, Passes
 
 _Result = TypeVar("_Result")
 
+# A block of 2 MB stays in the last cache between the operations on it.
 _BLOCK_ENTRIES = 2**18
 # BLAS needs this many rows to reach full speed on a wide block.
 _MIN_BLOCK_ROWS = 256
 
 
-class GenericPasses:
-    """See `Passes`. SciPy's sparse matrices stay sparse in every pass whose work allows it."""
-
+class GenericPasses(Passes):
     def __init__(
-        self, matrices: Sequence[Matrix], model: Array, adjustment: Adjustment | None = None, whole: int = 0
+        self, matrices: Sequence[Matrix], prototype: Array, adjustment: Adjustment | None = None, whole: int = 0
     ) -> None:
-        """``model`` is any array with the library, device and type that results should have. See `passes_for`."""
-        self.matrices, self.adjustment, self.whole = matrices, adjustment, whole
+        """The arguments are those of `dispatch.passes_for`."""
         ones = bool(adjustment and adjustment.ones)
-        self.model = model
-        self.xp = namespace(model)
-        self.scale = 1.0
-        self.m: int = matrices[0].shape[0]
-        self.k: int = sum(matrix.shape[1] for matrix in matrices) + ones
-        self.entries = sum(stored_entries(matrix) for matrix in matrices) + self.m * ones
+        super().__init__(matrices[0].shape[0], sum(matrix.shape[1] for matrix in matrices) + ones, prototype)
+        self.matrices, self.adjustment, self.whole, self.xp = matrices, adjustment, whole, namespace(prototype)
+        self.entries = sum(map(stored_entries, matrices)) + self.m * ones
         self.sparse = is_mostly_zero(self.entries, self.m, self.k)
 
-    def sketch(self, operator: Operator) -> Array:
-        blocks = self._blocks(min_entries=operator.rows * self.k)
-        return sum(self._sketch_block(operator, start, block) for start, block in blocks)
+    def fold(self, function: Callable[[Array, int, Array], _Result], merge: Merge, extra: Matrix = None) -> _Result:
+        def of_block(block: Array, first: int) -> _Result:
+            return function(block, first, None if extra is None else extra[first : first + block.shape[0], :])
 
-    def sketch_gram(self, operator: Operator) -> Array:
-        return gram_of(self.sketch(operator))
+        return self._over_blocks(of_block, merge, densify=True)
 
-    def gram(self) -> Array:
-        return sum(dense(self._adjoint(block) @ block) for _, block in self._blocks(min_entries=self.k**2))
-
-    def rough_gram(self) -> Array:
-        return self.gram()
+    def joined(self) -> Array:
+        return self._join(self.matrices, slice(None), densify=True)
 
     def sampled_gram(self, first: int, step: int) -> Array:
         rows, adjustment = slice(first, None, step), self.adjustment
         matrices = [matrix[rows, :] for matrix in self.matrices]
         # A small sample does not repay compiling a loop.
         kind = type(self) if max(self.entries, self.whole) > 4 * _BLOCK_ENTRIES * step else GenericPasses
-        sample = kind(matrices, self.model, adjustment and adjustment.of_rows(rows))
+        sample = kind(matrices, self.prototype, adjustment and adjustment.of_rows(rows))
         sample.scale = self.scale
         return sample.gram()
-
-    def r_factor(self) -> Array:
-        def fold(r: Array, other: Array) -> Array:
-            return r_of(self.xp.concat([r, other]))
-
-        blocks = self._blocks(min_entries=4 * self.k**2, densify=True)
-        return reduce(fold, (r_of(block) for _, block in blocks))
-
-    def product(self, basis: Array, with_normal: bool = True) -> Product:
-        normal: Array = 0.0
-        gram: Array = 0.0
-        total = 0.0
-        for _, block in self._blocks():
-            image = block @ basis
-            normal = normal + self._adjoint(block) @ image if with_normal else None
-            gram += gram_of(image)
-            total += float(squared_norms(block.data if is_sparse(block) else block))
-        return Product(normal, gram, total)
-
-    def joined(self) -> Array:
-        return self._join(self.matrices, slice(None), densify=True)
-
-    def column_norms(self) -> Array:
-        return sum(
-            (abs(block) ** 2).sum(axis=0) if is_sparse(block) else squared_norms(block, axis=0)
-            for _, block in self._blocks()
-        )
-
-    def residual(self, basis: Array) -> float:
-        blocks = self._blocks(densify=True)
-        return sum(float(squared_norms(block - (block @ basis) @ adjoint(basis))) for _, block in blocks)
-
-    def row_norms(self, weights: Array) -> Array:
-        return self.xp.concat([squared_norms(block @ weights, axis=1) for _, block in self._blocks()])
-
-    def top_rows(self, weights: Array, count: int, seed: int) -> Candidates:
-        found = (
-            selection.candidates(squared_norms(block @ weights, axis=1), start, count, seed)
-            for start, block in self._blocks()
-        )
-        return reduce(lambda earlier, later: selection.merged(earlier, later, count), found)
 
     def take_rows(self, indices: Array, factors: Array) -> Array:
         def rows(matrix: Matrix) -> Matrix:
@@ -112,66 +63,30 @@ class GenericPasses:
 
         return self._join(list(map(rows, self.matrices)), indices, densify=True) * factors[:, None]
 
-    def fold(
-        self, function: Callable[[Array, int, Array], _Result], merge: Callable[[Any, Any], Any], extra: Any = None
-    ) -> _Result:
-        def result(start: int, block: Array) -> _Result:
-            return function(block, start, None if extra is None else extra[start : start + block.shape[0], :])
-
-        return reduce(merge, (result(start, block) for start, block in self._blocks(densify=True)))
-
-    def largest_entry(self) -> float:
-        largest = [0.0]
-        for _, block in self._blocks():
-            values = block.data if is_sparse(block) else block
-            parts = (self.xp.real(values), self.xp.imag(values)) if is_complex(values) else (values,)
-            largest += map(largest_magnitude, parts)
-        return float(np.max(largest)) / self.scale
-
-    def first_nonfinite(self) -> tuple[int, int]:
-        for start, block in self._blocks():
-            if is_sparse(block):
-                entries = block.tocoo()
-                bad = ~np.isfinite(entries.data)
-                rows, columns = entries.row[bad], entries.col[bad]
-            else:
-                rows, columns = self.xp.nonzero(~self.xp.isfinite(block))
-            if rows.shape[0]:
-                return start + int(rows[0]), int(self.xp.min(columns[: count(rows == rows[0])]))
-        raise AssertionError("every entry is finite")
-
-    def quiet_blas(self) -> AbstractContextManager[None]:
-        return nullcontext()
-
     def estimates(self) -> Estimates:
-        flop = 1e-10 if is_complex(self.model) else 2.5e-11
-        dense_entries = self.m * self.k
-        entries = self.entries if self.sparse else dense_entries
-        return Estimates(
-            read=1e-4 + entries * (3e-8 if self.sparse else 5e-9),
-            gram=3e-4 + entries * (3e-8 + 1e-8 * entries / self.m if self.sparse else 4e-9 + self.k * flop),
-            r_factor=1e-4 + dense_entries * (2e-8 + 10 * min(self.m, self.k) * flop),
-            scatter=3e-8 * self.m + entries * (2e-8 if self.sparse else 1.5e-9),
-            product_column=entries * (2e-9 if self.sparse else 6 * flop),
-            flop=flop,
-            sampling=self._sampling_seconds,
-        )
+        estimates = array_estimates(self.m, self.k, self.entries, self.sparse, is_complex(self.prototype))
+        return estimates._replace(sampling=math.inf if any(map(is_sparse, self.matrices)) else 1e-3)
 
-    def gram_error(self, rough: bool = False) -> float:
-        return ROUGH_GRAM_ERROR if rough else self._gram_error()
-
-    def _gram_error(self) -> float:
+    def _longest_sum(self) -> float:
         # SciPy adds a block's rows one by one; BLAS adds a few hundred at a time.
         rows = min(self.m, self._block_rows(self.k**2, not self.sparse))
-        chain = rows if self.sparse else min(rows, 384) + rows / 256
-        return summation_error(chain + self.m / rows)
+        return (rows if self.sparse else min(rows, 384) + rows / 256) + self.m / rows
 
-    def free_memory(self) -> float:
-        return free_host_memory() if self.xp is np else math.inf
+    def _over_blocks(
+        self,
+        function: Callable[[Matrix, int], _Result],
+        merge: Merge = operator.add,
+        min_entries: int = 0,
+        densify: bool = False,
+    ) -> _Result:
+        densify = densify or not self.sparse
+        step = self._block_rows(min_entries, densify)
 
-    @property
-    def _sampling_seconds(self) -> float:
-        return math.inf if any(map(is_sparse, self.matrices)) else 1e-3
+        def result(first: int) -> _Result:
+            rows = slice(first, min(first + step, self.m))
+            return function(self._join([matrix[rows, :] for matrix in self._by_rows], rows, densify), first)
+
+        return reduce(merge, map(result, range(0, self.m, step)))
 
     @cached_property
     def _by_rows(self) -> list[Matrix]:
@@ -182,18 +97,9 @@ class GenericPasses:
         floor = min(_MIN_BLOCK_ROWS, self.m // 32 + 1)
         return max(int(max(_BLOCK_ENTRIES, min_entries) / width), floor)
 
-    def _blocks(self, min_entries: int = 0, densify: bool = False) -> Iterator[tuple[int, Matrix]]:
-        """Each block of rows of C, after the index of its first row."""
-        densify = densify or not self.sparse
-        step = self._block_rows(min_entries, densify)
-        for start in range(0, self.m, step):
-            rows = slice(start, min(start + step, self.m))
-            yield start, self._join([matrix[rows, :] for matrix in self._by_rows], rows, densify)
-
     def _join(self, pieces: Sequence[Matrix], rows: slice | Array, densify: bool) -> Matrix:
-        """``pieces`` are these ``rows`` of each matrix."""
-        dtype = self.model.dtype
-        # Widened first, so that duplicates are summed in double precision.
+        """One block of C, from these ``rows`` of each matrix."""
+        dtype = self.prototype.dtype
         pieces = [_widened(piece, dtype, densify) if is_sparse(piece) else piece for piece in pieces]
         if self.adjustment:
             pieces = self.adjustment.of_rows(rows).applied(pieces)
@@ -208,34 +114,8 @@ class GenericPasses:
             block.sum_duplicates()
         return block if self.scale == 1.0 else block * self.scale
 
-    def _adjoint(self, block: Matrix) -> Matrix:
-        return block.conj(copy=False).T if is_sparse(block) else adjoint(block)
-
-    def _sketch_block(self, operator: Operator, start: int, block: Matrix) -> Array:
-        rows = block.shape[0]
-        if self.xp is np and not isinstance(operator, Gaussian):
-            import scipy.sparse
-
-            buckets, values = operator.entries(start, start + rows)
-            pointers = np.arange(rows + 1) * operator.nonzeros
-            columns = scipy.sparse.csc_array((values.ravel(), buckets.ravel(), pointers), (operator.rows, rows))
-            return dense(columns @ block)
-        # S is dense, or the library has no scatter-add, so multiply by a few dense columns of S at a time.
-        out: Any = 0.0
-        step = max(_BLOCK_ENTRIES // operator.rows, min(self.k, _MIN_BLOCK_ROWS))
-        for first in range(0, rows, step):
-            stop = min(first + step, rows)
-            transposed = operator.columns(start + first, start + stop)
-            out += like(transposed, self.model).T @ block[first:stop, :]
-        return out
-
 
 def _widened(matrix: Matrix, dtype: Any, densify: bool) -> Matrix:
-    """Not by ``astype``, which sorts and sums the caller's matrix in place."""
+    """The matrix in double precision. Its own ``astype`` would sort and sum the caller's entries in place."""
     wide = type(matrix)((matrix.data.astype(dtype, copy=False), matrix.indices, matrix.indptr), matrix.shape)
     return wide.toarray() if densify else wide
-
-
-def summation_error(chain: float) -> float:
-    """Relative error of a sum with ``chain`` additions in a row, even if equal terms all round one way."""
-    return (16 + chain / 4) * ROUNDOFF

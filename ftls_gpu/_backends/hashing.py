@@ -8,10 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ftls_gpu._numerics.linalg import Array, like, namespace
+
+from .matrices import Matrix, dense, is_sparse
+
 # The constants of SplitMix64 (Steele, Lea and Flood, 2014).
 _STEP = np.uint64(0x9E3779B97F4A7C15)
 _MIX_1 = np.uint64(0xBF58476D1CE4E5B9)
 _MIX_2 = np.uint64(0x94D049BB133111EB)
+
+# The most entries of S that exist at once, where it is applied as a dense matrix.
+_PANEL_ENTRIES = 2**18
 
 
 def splitmix(seed: np.uint64, counter: NDArray[np.uint64]) -> NDArray[np.uint64]:
@@ -70,6 +77,17 @@ class SparseSign:
         np.put_along_axis(transposed, *self.entries(start, stop), axis=1)
         return transposed
 
+    def applied(self, block: Matrix, first: int) -> Array:
+        """The part of S C that comes from a block of C's rows, which starts at row ``first``."""
+        if not (is_sparse(block) or namespace(block) is np):  # The array API has no scatter-add.
+            return _by_panels(self, block, first)
+        import scipy.sparse
+
+        size = block.shape[0]
+        buckets, values = self.entries(first, first + size)
+        pointers = np.arange(size + 1) * self.nonzeros
+        return dense(scipy.sparse.csc_array((values.ravel(), buckets.ravel(), pointers), (self.rows, size)) @ block)
+
 
 @dataclass(frozen=True)
 class Gaussian:
@@ -86,6 +104,9 @@ class Gaussian:
     def magnitude(self) -> float:
         return float(self.rows**-0.5)
 
+    def applied(self, block: Matrix, first: int) -> Array:
+        return _by_panels(self, block, first)
+
     def from_column(self, first: int) -> "Gaussian":
         return Gaussian(self.rows, advanced(self.seed, first * ((self.rows + 1) // 2)))
 
@@ -100,3 +121,10 @@ class Gaussian:
 
 
 Operator = SparseSign | Gaussian
+
+
+def _by_panels(sketcher: Operator, block: Matrix, first: int) -> Array:
+    size, prototype = block.shape[0], block.data if is_sparse(block) else block
+    step = max(_PANEL_ENTRIES // sketcher.rows, min(block.shape[1], 256))
+    spans = ((start, min(start + step, size)) for start in range(0, size, step))
+    return sum(like(sketcher.columns(first + a, first + b), prototype).T @ block[a:b, :] for a, b in spans)

@@ -1,22 +1,44 @@
-"""The seam between solvers and data: all that a back end must provide."""
+"""The passes: the few operations that touch all m rows of C, a row of matrices that is never joined.
+
+Each reads the data once, multiplies it by ``scale`` as it goes, and returns something small, or one number a row.
+A back end must implement `Passes.fold` alone. Every other pass has a default here in terms of it, which a back end
+overrides where it can do better.
+"""
 
 import math
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from typing import Any, NamedTuple, Protocol, TypeVar
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
-from .._linalg import Array
+import numpy as np
+
+from ftls_gpu._numerics.linalg import (
+    Array,
+    adjoint,
+    count,
+    gram_of,
+    is_complex,
+    largest_magnitude,
+    like,
+    namespace,
+    squared_norms,
+    to_numpy,
+    triangular_factor,
+)
+
+from . import sampling
+from .estimates import SINGLE_GRAM_ERROR, Estimates, array_estimates, summation_error
 from .hashing import Operator
+from .host_memory import free_host_memory
+from .matrices import Matrix, dense, is_sparse
+from .sampling import Candidates
 
 _Result = TypeVar("_Result")
-
-#: The usual bound on the error of `Passes.rough_gram`, over its norm: that of 128 additions in single precision.
-ROUGH_GRAM_ERROR = (16 + 128 / 4) * 2.0**-24
-
-
-def is_mostly_zero(entries: float, m: int, k: int) -> bool:
-    """Whether skipping zeros beats vector arithmetic."""
-    return entries < 0.15 * m * k
+#: Combines the results of earlier rows with those of later ones.
+Merge = Callable[[Any, Any], Any]
 
 
 class Product(NamedTuple):
@@ -30,122 +52,198 @@ class Product(NamedTuple):
     total: float
 
 
-class Candidates(NamedTuple):
-    """Rows in the running for a sample, by descending priority."""
+class Passes(ABC):
+    """Small matrices go in and come out like ``prototype``: float64 or complex128, of the data's library and device.
 
-    indices: Array
-    scores: Array
-    priorities: Array
-
-
-class Estimates(NamedTuple):
-    """Rough seconds for each pass. Only their ratios matter."""
-
-    read: float
-    gram: float
-    r_factor: float
-    #: What each nonzero in a column of the sketch adds to a read.
-    scatter: float
-    #: What each column of V adds to a read.
-    product_column: float
-    #: One floating-point operation in a product of small matrices.
-    flop: float
-    #: Drawing one entry of a Gaussian sketch.
-    normal: float = 4e-8
-    #: `Passes.rough_gram` is called only if this is finite.
-    rough_gram: float = math.inf
-    #: What `Passes.sampled_gram` takes beyond its share of `gram`. It too is called only if this is finite.
-    sampling: float = math.inf
-
-    def sampled_gram(self, step: int) -> float:
-        return self.sampling + self.gram / step
-
-    def sketch(self, nonzeros: int) -> float:
-        return self.read + nonzeros * self.scatter
-
-    def product(self, width: int) -> float:
-        return self.read + width * self.product_column
-
-    def eigh(self, size: int) -> float:
-        return 12 * size**3 * self.flop
-
-    def svd(self, rows: int, columns: int) -> float:
-        short, long = sorted((rows, columns))
-        # LAPACK's QR spends most of its time on narrow panels, far below the speed of a product.
-        return (long * (3 * short + 1000) + 30 * short**2) * short * self.flop
-
-
-class Passes(Protocol):
-    """The operations that touch all m rows of C, a row of matrices that is never joined.
-
-    Each reads the data once and multiplies it by ``scale`` as it goes. Matrices go in and come out as
-    float64 or complex128 arrays of the data's library and device. A NaN or an infinity in the data must
-    reach the output of the first nine.
+    A NaN or an infinity in the data must reach the output of every pass up to `column_norms`. Functions that are
+    handed to `fold` may be sent to another process, so none refers to ``self``.
     """
 
-    scale: float
+    scale: float = 1.0
 
-    def sketch(self, operator: Operator, /) -> Array:
-        """S C. Only a few columns of S ever exist at once."""
+    def __init__(self, m: int, k: int, prototype: Array) -> None:
+        self.m, self.k, self.prototype = m, k, prototype
 
-    def sketch_gram(self, operator: Operator, /) -> Array:
-        """(S C)ᴴ(S C). S C may never be whole."""
-
-    def gram(self) -> Array:
-        """Cᴴ C."""
-
-    def rough_gram(self) -> Array:
-        """Cᴴ C, from a few rows at a time in single precision."""
-
-    def sampled_gram(self, first: int, step: int) -> Array:
-        """The Gram matrix of the rows ``first::step``, which reads no others."""
-
-    def r_factor(self) -> Array:
-        """The min(m, k)×k factor R of C = Q R."""
-
-    def product(self, basis: Array, with_normal: bool = True) -> Product:
-        """The fused product with V = ``basis``."""
-
-    def joined(self) -> Array:
-        """C itself, dense: for the plain SVD only."""
-
-    def column_norms(self) -> Array:
-        """The squared norm of each column, or a guess at it: for a preconditioner."""
-
-    def residual(self, basis: Array) -> float:
-        """‖C − C V Vᴴ‖²_F, summed from the residuals themselves."""
-
-    def row_norms(self, weights: Array) -> Array:
-        """The squared norm of each row of C W."""
-
-    def top_rows(self, weights: Array, count: int, seed: int) -> Candidates:
-        """The ``count`` rows of highest priority: `row_norms` over `hashing.uniforms`."""
-
-    def take_rows(self, indices: Array, factors: Array) -> Array:
-        """The rows at ascending ``indices``, dense, each times its factor."""
-
-    def fold(
-        self, function: Callable[[Array, int, Array], _Result], merge: Callable[[Any, Any], Any], extra: Any = None
-    ) -> _Result:
-        """``function(rows, first, more)`` of dense blocks of rows, merged in order: for what no other pass offers.
+    @abstractmethod
+    def fold(self, function: Callable[[Array, int, Array], _Result], merge: Merge, extra: Matrix = None) -> _Result:
+        """``function(rows, first, more)`` of dense blocks of rows, merged in order.
 
         ``first`` is the index of the block's first row, and ``more`` holds the same rows of ``extra``.
         """
 
+    def sketch(self, sketcher: Operator) -> Array:
+        """S C. Only a few columns of S ever exist at once."""
+        return self._over_blocks(sketcher.applied, min_entries=sketcher.rows * self.k)
+
+    def gram(self) -> Array:
+        """Cᴴ C."""
+        return self._over_blocks(lambda block, _: dense(_adjoint(block) @ block), min_entries=self.k**2)
+
+    def single_gram(self) -> Array:
+        """Cᴴ C, which may be summed in single precision over a few rows at a time."""
+        return self.gram()
+
+    def r_factor(self) -> Array:
+        """The min(m, k)×k factor R of C = Q R."""
+        return self._over_blocks(lambda block, _: triangular_factor(block), merged_factors, 4 * self.k**2, densify=True)
+
+    def product(self, basis: Array, with_normal: bool = True) -> Product:
+        """The fused product with V = ``basis``."""
+
+        def of_block(block: Matrix, _: int) -> Product:
+            image, total = block @ basis, float(squared_norms(_values(block)))
+            return Product(_adjoint(block) @ image if with_normal else None, gram_of(image), total)
+
+        return Product(*self._over_blocks(of_block, added))
+
+    def joined(self) -> Array:
+        """C itself, dense: for the plain SVD only."""
+        return stacked(self.fold(lambda rows, *_: [rows], operator.add))
+
+    def column_norms(self) -> Array:
+        """The squared norm of each column."""
+        return self._over_blocks(
+            lambda block, _: (abs(block) ** 2).sum(axis=0) if is_sparse(block) else squared_norms(block, axis=0)
+        )
+
+    def sampled_gram(self, first: int, step: int) -> Array:
+        """The Gram matrix of the rows ``first::step``. A back end that estimates a time for it reads no others."""
+        return self.fold(lambda rows, at, _: gram_of(rows[first_sampled(first, step, at) :: step, :]), operator.add)
+
+    def residual(self, basis: Array) -> float:
+        """‖C − C V Vᴴ‖²_F, summed from the residuals themselves."""
+        return float(self.fold(lambda rows, *_: squared_norms(rows - (rows @ basis) @ adjoint(basis)), operator.add))
+
+    def row_norms(self, weights: Array) -> Array:
+        """The squared norm of each row of C W."""
+        return stacked(self._over_blocks(lambda block, _: [squared_norms(block @ weights, axis=1)]))
+
+    def top_rows(self, weights: Array, count: int, seed: int) -> Candidates:
+        """The ``count`` rows of highest priority: `row_norms` over `hashing.uniforms`."""
+
+        def of_block(block: Matrix, first: int) -> Candidates:
+            return sampling.candidates(squared_norms(block @ weights, axis=1), first, count, seed)
+
+        return self._over_blocks(of_block, partial(sampling.merged, count=count))
+
+    def take_rows(self, indices: Array, factors: Array) -> Array:
+        """The rows at ascending ``indices``, dense, each times its factor."""
+        wanted = to_numpy(indices)
+
+        def of_block(rows: Array, first: int, _: Array) -> list[Array]:
+            own = wanted[(first <= wanted) & (wanted < first + rows.shape[0])] - first
+            return [namespace(rows).take(rows, like(own, rows, indices.dtype), axis=0)]
+
+        return stacked(self.fold(of_block, operator.add)) * factors[:, None]
+
     def largest_entry(self) -> float:
         """The largest magnitude of a real or imaginary part, unscaled; not finite if an entry is not."""
+        return float(self._over_blocks(lambda block, _: _largest_part(_values(block)), np.maximum)) / self.scale
 
-    def first_nonfinite(self) -> tuple[int, int]:
+    def first_nonfinite(self) -> tuple[int, int] | None:
         """Row and column of the first NaN or infinity."""
-
-    def quiet_blas(self) -> AbstractContextManager[None]:
-        """For as long as passes take turns with light algebra, which BLAS should not start threads for."""
+        return self._over_blocks(_first_nonfinite, lambda earlier, later: earlier or later)
 
     def estimates(self) -> Estimates:
         """What the passes cost on this data."""
+        return array_estimates(self.m, self.k, self.m * self.k, False, is_complex(self.prototype))
 
-    def gram_error(self, rough: bool = False) -> float:
+    def gram_error(self, single: bool = False) -> float:
         """A bound on the rounding error of the last Gram matrix, relative to its norm."""
+        return SINGLE_GRAM_ERROR if single else summation_error(self._longest_sum())
 
     def free_memory(self) -> float:
         """The bytes that can still be allocated where the results go."""
+        return free_host_memory() if isinstance(self.prototype, np.ndarray) else math.inf
+
+    def single_threaded_blas(self) -> AbstractContextManager[None]:
+        """A context for passes that take turns with light algebra, for which BLAS should start no threads."""
+        return nullcontext()
+
+    def _longest_sum(self) -> float:
+        """The most additions in a row that go into an entry of `gram`."""
+        return self.m
+
+    def _over_blocks(
+        self,
+        function: Callable[[Matrix, int], _Result],
+        merge: Merge = operator.add,
+        min_entries: int = 0,
+        densify: bool = False,
+    ) -> _Result:
+        """`fold` for the defaults above, which also take SciPy's sparse blocks, unless they ask to ``densify``.
+
+        Merging costs little beside the work on a block of ``min_entries``.
+        """
+        return self.fold(lambda rows, first, _: function(rows, first), merge)
+
+
+class PassesView(Passes):
+    """The base of passes that transform what goes into and comes out of others, and so share their costs."""
+
+    def __init__(self, inner: Passes, k: int, prototype: Array) -> None:
+        super().__init__(inner.m, k, prototype)
+        self.inner = inner
+
+    @property
+    def scale(self) -> float:
+        return self.inner.scale
+
+    @scale.setter
+    def scale(self, scale: float) -> None:
+        self.inner.scale = scale
+
+    def largest_entry(self) -> float:
+        return self.inner.largest_entry()
+
+    def estimates(self) -> Estimates:
+        return self.inner.estimates()
+
+    def free_memory(self) -> float:
+        return self.inner.free_memory()
+
+    def single_threaded_blas(self) -> AbstractContextManager[None]:
+        return self.inner.single_threaded_blas()
+
+
+def added(earlier: Sequence[Any], later: Sequence[Any]) -> tuple[Any, ...]:
+    """A `Merge` for tuples of sums."""
+    return tuple(None if a is None or b is None else a + b for a, b in zip(earlier, later, strict=True))
+
+
+def merged_factors(earlier: Array, later: Array) -> Array:
+    """A `Merge` for R factors."""
+    return triangular_factor(stacked([earlier, later]))
+
+
+def stacked(pieces: Sequence[Array]) -> Array:
+    return pieces[0] if len(pieces) == 1 else namespace(pieces[0]).concat(pieces)
+
+
+def first_sampled(first: int, step: int, start: int) -> int:
+    """Where the rows ``first::step`` begin in a block that starts at row ``start``."""
+    return max(first - start, (first - start) % step)
+
+
+def _adjoint(block: Matrix) -> Matrix:
+    return block.conj(copy=False).T if is_sparse(block) else adjoint(block)
+
+
+def _values(block: Matrix) -> Array:
+    return block.data if is_sparse(block) else block
+
+
+def _largest_part(values: Array) -> float:
+    xp = namespace(values)
+    parts = (xp.real(values), xp.imag(values)) if is_complex(values) else (values,)
+    return float(np.max(list(map(largest_magnitude, parts))))
+
+
+def _first_nonfinite(block: Matrix, first: int) -> tuple[int, int] | None:
+    xp = namespace(_values(block))
+    if is_sparse(block):
+        entries = block.tocoo()
+        rows, columns = (indices[~np.isfinite(entries.data)] for indices in entries.coords)
+    else:
+        rows, columns = xp.nonzero(~xp.isfinite(block))
+    return (first + int(rows[0]), int(xp.min(columns[: count(rows == rows[0])]))) if rows.shape[0] else None

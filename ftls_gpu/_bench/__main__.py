@@ -2,7 +2,7 @@
 
 import sys
 
-from .._cli import main
+from ftls_gpu._cli import main
 
 if __name__ == "__main__":
     sys.exit(main(["bench", *sys.argv[1:]]))

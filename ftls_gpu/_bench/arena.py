@@ -10,14 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from .. import AccuracyWarning, TLSResult, ftls, tls
-from .._backends.cuda import devices
-from .._backends.hashing import SparseSign
-from .._backends.matrices import Matrix, dense, is_sparse
-from .._inputs import float_types
-from .._linalg import Array, identity, norm, to_numpy
-from .._problem import Problem
-from .._solvers import exact, sketched
+from ftls_gpu import AccuracyWarning, TLSResult, ftls, tls
+from ftls_gpu._backends.cuda import devices
+from ftls_gpu._backends.hashing import SparseSign
+from ftls_gpu._backends.matrices import Matrix, dense, float_types, is_sparse
+from ftls_gpu._inputs.door import problem_of
+from ftls_gpu._numerics.linalg import Array, identity, norm, to_numpy
+from ftls_gpu._solvers.exact import auto as exact
+from ftls_gpu._solvers.sketched import auto as sketched
+
 from . import peers, reference
 from .meters import Call, GpuMeter, HostMeter, Reading
 from .problems import Case, nbytes
@@ -100,14 +101,14 @@ class Arena:
 
     def passes(self) -> dict[str, float]:
         """The seconds of each pass alone."""
-        problem = Problem({"A": self.A, "B": self.B})
+        problem = problem_of({"A": self.A, "B": self.B})
         passes, k, width = problem.passes, problem.k, min(problem.n, problem.d)
         estimates, rows = passes.estimates(), min(25 * problem.n, max(problem.m // 8, 1))
-        basis = problem.xp.concat([identity(width, problem.model)] * (k // width + 1))[:k, :]
+        basis = problem.xp.concat([identity(width, problem.prototype)] * (k // width + 1))[:k, :]
         calls: dict[str, tuple[float, Call]] = {
             f"CountSketch, {rows:,} rows": (estimates.sketch(1), lambda: passes.sketch(SparseSign(rows, 1, 0))),
             "Gram": (estimates.gram, passes.gram),
-            "Gram in float32": (estimates.rough_gram, passes.rough_gram),
+            "Gram in float32": (estimates.single_gram, passes.single_gram),
             "R factor": (estimates.r_factor, passes.r_factor),
             f"product, width {width}": (estimates.product(width), lambda: passes.product(basis)),
             f"row norms, width {width}": (estimates.product(width), lambda: passes.row_norms(basis)),
@@ -135,7 +136,7 @@ class Arena:
 def _joined(A: Matrix, B: Array) -> Matrix:
     """As the peers get it: in the type that the solvers answer in, and in A's order."""
     dtype, columns = float_types({"A": A, "B": B})[0], dense(B).reshape(A.shape[0], -1)
-    Problem({"A": A, "B": columns}).check_finite()
+    problem_of({"A": A, "B": columns}).check_finite()
     if is_sparse(A):
         import scipy.sparse
 

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import ftls, tls
-from .._backends.host_memory import sizes_in
+from ftls_gpu import ftls, tls
+from ftls_gpu._backends.host_memory import sizes_in
+
 from . import problems
 from .meters import Call, HostMeter
 
@@ -86,8 +87,8 @@ def _beyond_memory(block: Any, rounds: int) -> Iterator[Figure]:
     """Files of one and of ten such blocks, on two workers that together may hold a quarter of the larger."""
     import distributed
 
-    from .._backends.dask import collections
-    from .._cli.npy import Stored
+    from ftls_gpu._backends.dask import collections
+    from ftls_gpu._files.npy import Stored
 
     # A worker needs this much before it holds any data.
     limit, times, peaks = max(10 * block.nbytes // 8, 500_000_000), [], []

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._backends.matrices import Matrix, dense, is_cupy, is_sparse
-from .._linalg import Array, adjoint, namespace
+from ftls_gpu._backends.matrices import Matrix, dense, is_cupy, is_sparse
+from ftls_gpu._numerics.linalg import Array, adjoint, namespace
 
 Peer = Callable[[Matrix, int], Array]
 

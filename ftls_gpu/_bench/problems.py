@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.matrices import Matrix, is_sparse
-from .._linalg import Array
+from ftls_gpu._backends.matrices import Matrix, is_sparse
+from ftls_gpu._numerics.linalg import Array
 
 _BLOCK_ENTRIES = 2**21
 

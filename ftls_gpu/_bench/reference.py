@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.matrices import Matrix, dense, is_sparse
-from .._linalg import Array, adjoint, all_right_singular, norm, orthonormal, outside, spectral_norm
-from .._solvers.subspace import Subspace
+from ftls_gpu._backends.matrices import Matrix, dense, is_sparse
+from ftls_gpu._numerics.linalg import Array, adjoint, all_right_singular, norm, orthonormal, outside, spectral_norm
+from ftls_gpu._solvers.solution.subspace import Subspace
+
 from . import peers
 
 _BLOCK_ENTRIES = 2**23

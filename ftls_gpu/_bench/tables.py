@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 
-from .._summary import aligned
+from ftls_gpu._results.summary import aligned
+
 from . import peers
 from .runner import Record, is_ours
 

@@ -8,7 +8,8 @@ import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
-from .. import __version__
+from ftls_gpu import __version__
+
 from . import bench, demo, doctor, placement, solve
 
 

@@ -10,11 +10,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .._backends.matrices import dense
-from .._bench import checks, meters, peers, plot, problems, runner, tables
-from .._bench.arena import Settings
-from .._bench.problems import Case, Given, Recipe
-from . import dataset, progress, streaming
+from ftls_gpu._backends.matrices import dense
+from ftls_gpu._bench import checks, meters, peers, plot, problems, runner, tables
+from ftls_gpu._bench.arena import Settings
+from ftls_gpu._bench.problems import Case, Given, Recipe
+from ftls_gpu._files import progress, streaming
+
+from . import dataset
 from .arguments import real, whole
 from .placement import Placement
 

@@ -7,10 +7,12 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._backends.matrices import Matrix, dense
-from . import files, model_flags
+from ftls_gpu._backends.matrices import Matrix, dense
+from ftls_gpu._files import formats as files
+from ftls_gpu._files.table import ReadOptions, Table
+
+from . import model_flags
 from .arguments import whole
-from .table import ReadOptions, Table
 
 Loader = Callable[[Table, list[list[int]]], list[Matrix]]
 

@@ -6,10 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .. import TLSResult, ftls, tls, tls_cost
-from .._bench import peers, problems
-from .._linalg import Array, to_numpy
-from .._summary import aligned
+from ftls_gpu import TLSResult, ftls, tls, tls_cost
+from ftls_gpu._bench import peers, problems
+from ftls_gpu._numerics.linalg import Array, to_numpy
+from ftls_gpu._results.summary import aligned
+
 from .placement import Placement, where
 
 _ROWS, _COLUMNS, _NOISE = 300_000, 100, 0.3

@@ -6,10 +6,10 @@ import traceback
 from collections.abc import Iterable, Iterator
 from importlib import metadata
 
-from .. import __version__
-from .._backends import TUNED_MIN_ENTRIES
-from .._backends.cuda import devices
-from . import comparisons
+from ftls_gpu import __version__
+from ftls_gpu._backends.cuda import devices
+from ftls_gpu._backends.dispatch import TUNED_MIN_ENTRIES
+from ftls_gpu._bench import comparisons
 
 _PACKAGES = ("numpy", "scipy", "numba", "array-api-compat", "threadpoolctl", "cupy", "cuda-", "nvidia-", "torch", "jax")
 
@@ -42,7 +42,7 @@ def _host_facts() -> Iterator[tuple[str, str]]:
     installed = {f"{package.name} {package.version}".lower().replace("_", "-") for package in metadata.distributions()}
     yield "packages", ", ".join(sorted(name for name in installed if name.startswith(_PACKAGES)))
     try:
-        from .._backends.cpu.threads import thread_limit
+        from ftls_gpu._backends.cpu.threads import thread_limit
 
         yield "CPU", f"{thread_limit()} threads; compiled loops from {TUNED_MIN_ENTRIES:,} entries on"
     except ImportError as error:

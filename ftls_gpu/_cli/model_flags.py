@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.matrices import Matrix, dense
-from . import files
-from .table import ReadOptions, Table
+from ftls_gpu._backends.matrices import Matrix, dense
+from ftls_gpu._files import formats as files
+from ftls_gpu._files.table import ReadOptions, Table
 
 _POWERS = {"std": 1.0, "variance": 0.5, "precision": -0.5}
 #: In ``--noise-columns``, for a column that is exact.

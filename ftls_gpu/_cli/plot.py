@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import TLSResult
-from .._backends.matrices import computed, dense
-from .._linalg import Array, to_numpy
+from ftls_gpu import TLSResult
+from ftls_gpu._backends.matrices import computed, dense
+from ftls_gpu._numerics.linalg import Array, to_numpy
+
 from .dataset import Dataset
 
 _MAX_POINTS, _MAX_RESPONSES = 5000, 4

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from typing import Any
 
-from . import progress
+from ftls_gpu._files import progress
 
 #: How long to wait for a scheduler, or for it to have a worker.
 PATIENCE_SECONDS = 10.0

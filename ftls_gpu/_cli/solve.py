@@ -6,13 +6,16 @@ import json
 
 import numpy as np
 
-from .. import TLSResult, ftls, tls
-from .._backends.matrices import dense, is_cupy, is_dask
-from .._driver import NONGENERIC_CHOICES
-from .._linalg import Array, to_numpy
-from .._solvers import exact, sketched
-from .._summary import describe
-from . import dataset, model_flags, plot, scheduling, streaming
+from ftls_gpu import TLSResult, ftls, tls
+from ftls_gpu._api.driver import NONGENERIC_CHOICES
+from ftls_gpu._backends.matrices import dense, is_cupy, is_dask
+from ftls_gpu._files import streaming
+from ftls_gpu._numerics.linalg import Array, to_numpy
+from ftls_gpu._results.summary import describe
+from ftls_gpu._solvers.exact import auto as exact
+from ftls_gpu._solvers.sketched import auto as sketched
+
+from . import dataset, model_flags, plot, scheduling
 from .arguments import whole
 from .placement import Placement, where
 

@@ -5,12 +5,13 @@ import operator
 
 import numpy as np
 
-from .._backends.adjustment import Adjustment
-from .._linalg import Array, adjoint, diagonal, identity, like, nonzero_or_one, norm, to_numpy
-from .._problem import Problem
-from .._solvers.subspace import Subspace, measure
-from .options import ErrorModel
-from .york import fit as york
+from ftls_gpu._backends.adjustment import Adjustment
+from ftls_gpu._backends.problem import Problem
+from ftls_gpu._numerics.linalg import Array, adjoint, diagonal, identity, like, nonzero_or_one, norm, svd, to_numpy
+from ftls_gpu._solvers.solution.subspace import Subspace, measure
+
+from .error_model import ErrorModel
+from .row_errors import fit as york
 
 _NARROW = 64
 
@@ -34,7 +35,7 @@ def cost_of(problem: Problem, model: ErrorModel, x: Array, intercept: Array) -> 
         values, vectors = np.linalg.eigh(model.correlation)
         errors = like(np.sqrt(np.maximum(values, 0))[:, None] * vectors.conj().T, x) @ normals
     sizes = nonzero_or_one(xp.max(xp.abs(errors), axis=0))
-    _, values, axes = xp.linalg.svd(errors / sizes, full_matrices=False)
+    _, values, axes = svd(errors / sizes)
     normals = xp.concat([normals, intercept[None, :]]) if model.intercept else normals
     misfits = diagonal(adjusted.product((normals / sizes) @ adjoint(axes) / nonzero_or_one(values), False).gram)
     # No correction can mend a misfit where there is no error.
@@ -44,8 +45,8 @@ def cost_of(problem: Problem, model: ErrorModel, x: Array, intercept: Array) -> 
 
 def _of_many_responses(problem: Problem, x: Array, intercept: Array, noisy: Array) -> float:
     """With nothing d×d. The errors of A take up the part of a residual that lies in the row space of their X."""
-    xp, (n, d) = problem.xp, x.shape
-    _, values, axes = xp.linalg.svd(x * like(noisy, x)[:, None], full_matrices=False)
+    n, d = x.shape
+    _, values, axes = svd(x * like(noisy, x)[:, None])
     relief = (1 + values**2) ** -0.5
 
     def cost(rows: Array, *_: object) -> float:
@@ -55,5 +56,5 @@ def _of_many_responses(problem: Problem, x: Array, intercept: Array, noisy: Arra
         along = residuals @ adjoint(axes)
         return norm(residuals - along @ axes) ** 2 + norm(along * relief) ** 2
 
-    problem.vet()
+    problem.check()
     return problem.unscaled(problem.passes.fold(cost, operator.add))

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import Array, diagonal, eigh_descending, like, nonzero_or_one, to_numpy
-from .._problem import Problem
-from .._solvers.ritz import graded_singular
+from ftls_gpu._backends.problem import Problem
+from ftls_gpu._numerics.linalg import Array, diagonal, eigh_descending, like, nonzero_or_one, to_numpy
+from ftls_gpu._solvers.solution.ritz import graded_singular
 
 _MAX_PASSES = 5
 # Columns whose correlations have at most this condition number are orthonormalized to full accuracy in one step.

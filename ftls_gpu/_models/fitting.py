@@ -6,18 +6,20 @@ from typing import Protocol
 
 import numpy as np
 
-from .._backends.mixed import MixedPasses
-from .._linalg import Array, is_complex, largest_magnitude, like
-from .._precision import DOUBLE
-from .._problem import Problem
-from .._solvers.fit import Fit, Request, rounded
-from .._solvers.subspace import Subspace
+from ftls_gpu._backends.mixing import MixedPasses
+from ftls_gpu._backends.problem import Problem
+from ftls_gpu._numerics.linalg import Array, largest_magnitude, like
+from ftls_gpu._numerics.precision import DOUBLE
+from ftls_gpu._solvers.request import Request
+from ftls_gpu._solvers.solution.fit import Fit, rounded
+from ftls_gpu._solvers.solution.subspace import Subspace
+
 from . import reduction
-from .coordinates import Coordinates, Correction
 from .cost import cost_of
-from .options import ErrorModel
-from .uncertainty import FromMoments, Known, Uncertainty
-from .york import fit as york
+from .covariance import FromMoments, Known, Uncertainty
+from .error_model import ErrorModel
+from .row_errors import fit as york
+from .transform import Coordinates, Correction
 
 Solve = Callable[[Problem, Request], Fit]
 
@@ -28,8 +30,8 @@ class Projection(Protocol):
 
 
 @dataclass(frozen=True)
-class Outcome:
-    #: For how it was found; its numbers are the solver's own.
+class ModelFit:
+    #: The solver's fit, for how it was found. Its numbers are in the solver's columns and units.
     fit: Fit
     x: Array
     #: In double precision, and matched to the rounded ``x``: far from the origin, its rounding would exceed the noise.
@@ -43,7 +45,7 @@ class Outcome:
     warning: str | None = None
 
 
-def fitted(problem: Problem, model: ErrorModel, request: Request, solve: Solve) -> Outcome:
+def fitted(problem: Problem, model: ErrorModel, request: Request, solve: Solve) -> ModelFit:
     if model.entry_std is not None:
         return _by_entries(problem, model, request, solve)
     if not model.is_plain:
@@ -51,10 +53,10 @@ def fitted(problem: Problem, model: ErrorModel, request: Request, solve: Solve) 
     fit = solve(problem, request)
     cost, objective = problem.unscaled(fit.cost), problem.unscaled(fit.objective)
     uncertainty = _uncertainty(problem, fit, fit.rank == problem.n, None)
-    return Outcome(fit, fit.x, problem.xp.zeros_like(fit.x[0, :]), cost, objective, fit.rank, fit.kept, uncertainty)
+    return ModelFit(fit, fit.x, problem.xp.zeros_like(fit.x[0, :]), cost, objective, fit.rank, fit.kept, uncertainty)
 
 
-def _by_reduction(problem: Problem, model: ErrorModel, request: Request, solve: Solve) -> Outcome:
+def _by_reduction(problem: Problem, model: ErrorModel, request: Request, solve: Solve) -> ModelFit:
     exact = reduction.exact_count(model)
     if request.rank < min(exact, problem.n):
         raise ValueError(
@@ -71,12 +73,12 @@ def _by_reduction(problem: Problem, model: ErrorModel, request: Request, solve: 
         cost = cost_of(problem, model, x, intercept)
         objective = cost if fit.objective == fit.cost else objective
     uncertainty = _uncertainty(inner, fit, rank == problem.n, coordinates)
-    return Outcome(fit, x, intercept, cost, objective, rank, Correction(coordinates, fit.kept), uncertainty)
+    return ModelFit(fit, x, intercept, cost, objective, rank, Correction(coordinates, fit.kept), uncertainty)
 
 
 def _least_squares(problem: Problem) -> Fit:
     """Projecting out the exact columns has left only the residuals."""
-    nothing = Subspace(like(np.zeros((problem.d, 0)), problem.model), kept=True)
+    nothing = Subspace(like(np.zeros((problem.d, 0)), problem.prototype), kept=True)
     assert isinstance(problem.passes, MixedPasses)
     cost = problem.passes.total
     return Fit(nothing.basis.T, 0, nothing, cost, cost, method="qr")
@@ -89,23 +91,14 @@ def _uncertainty(problem: Problem, fit: Fit, full_rank: bool, coordinates: Coord
         return "the problem is nongeneric, so the data does not determine X"
     if not full_rank:
         return "the fit has a rank below n, so the data does not determine X"
-    if fit.sparing:
-        return f"they need a {problem.k:,}×{problem.k:,} matrix, which this fit did without; use method='gram'"
+    if isinstance(fit.moments, str):
+        return fit.moments
     if problem.n and fit.moments is None:
         return "the solution is not unique, or could not be found accurately"
     return FromMoments(fit.moments, fit.x, fit.cost, problem.passes.scale, coordinates)
 
 
-def check_entry_errors(problem: Problem) -> None:
-    if problem.d > 1 or is_complex(problem.model):
-        raise ValueError(
-            f"noise_std with an error for each entry needs real data and one response; "
-            f"give it the shape ({problem.k},), with weights for rows that are more precise, or fit each response alone"
-        )
-
-
-def _by_entries(problem: Problem, model: ErrorModel, request: Request, solve: Solve) -> Outcome:
-    check_entry_errors(problem)
+def _by_entries(problem: Problem, model: ErrorModel, request: Request, solve: Solve) -> ModelFit:
     if request.lam or request.rank < problem.n:
         raise ValueError(
             "rank and lam act on singular values, which a fit with an error for each entry does not have; "
@@ -119,9 +112,9 @@ def _by_entries(problem: Problem, model: ErrorModel, request: Request, solve: So
     intercept = found.intercept + found.centre @ (found.x - x)
     cost = found.cost if problem.precision is DOUBLE else york.cost_of(problem, model, x, intercept)
     still_huge = start.fit.split and largest_magnitude(x) >= largest_magnitude(start.x) / 2
-    fit = replace(start.fit, doubt=None, split=still_huge, gap_ratio=None)
+    fit = replace(start.fit, inaccuracy=None, split=still_huge, gap_ratio=None)
     z = problem.xp.concat([found.x[:, 0], like(-np.ones(1), x), found.intercept])
-    projection = york.Correction(model.entry_std, like(model.std > 0, x), z)
+    projection = york.RowCorrection(model.entry_std, like(model.std > 0, x), z)
     determined = found.factor is not None and found.converged and not still_huge
     uncertainty = Known(found.factor) if determined else "the data does not determine X"
-    return Outcome(fit, x, intercept, cost, cost, start.rank, projection, uncertainty, found.warning)
+    return ModelFit(fit, x, intercept, cost, cost, start.rank, projection, uncertainty, found.warning)

@@ -12,14 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.adjustment import Adjustment
-from .._backends.hashing import SparseSign
-from .._backends.matrices import has_sparse_blocks
-from .._backends.mixed import MixedPasses, Mixing
-from .._linalg import (
+from ftls_gpu._backends.adjustment import Adjustment
+from ftls_gpu._backends.hashing import SparseSign
+from ftls_gpu._backends.matrices import has_sparse_blocks
+from ftls_gpu._backends.mixing import MixedPasses, Mixing
+from ftls_gpu._backends.problem import Problem
+from ftls_gpu._numerics.linalg import (
     Array,
     adjoint,
     diagonal,
+    gaussian,
     identity,
     largest_magnitude,
     like,
@@ -27,15 +29,16 @@ from .._linalg import (
     nonzero_or_one,
     norm,
     squared_norms,
+    svd,
     to_numpy,
 )
-from .._precision import ROUNDOFF
-from .._problem import Problem
-from . import centring, exact_part
-from .coordinates import Coordinates
-from .options import ErrorModel
+from ftls_gpu._numerics.precision import ROUNDOFF
 
-_NARROW = 32
+from . import centring, exact_part
+from .error_model import ErrorModel
+from .transform import Coordinates
+
+_NARROW, _PROBES = 32, 16
 
 
 class Reduction(NamedTuple):
@@ -54,8 +57,8 @@ def exact_count(model: ErrorModel) -> int:
 def reduced(problem: Problem, model: ErrorModel, rank: int) -> Reduction:
     """``rank`` is how many directions the solver will be asked to keep."""
     k, std = problem.k, np.ones(problem.k) if model.std is None else model.std
-    scales = like(1 / np.where(std > 0, std, 1.0), problem.model, problem.xp.float64)
-    adjustment = Adjustment(model.weights, like(np.zeros(k), problem.model), scales)
+    scales = like(1 / np.where(std > 0, std, 1.0), problem.prototype, problem.xp.float64)
+    adjustment = Adjustment(model.weights, like(np.zeros(k), problem.prototype), scales)
     ones = model.intercept and any(map(has_sparse_blocks, problem.matrices.values()))
     if not ones and model.correlation is None and std.all():
         return _unmixed(problem, adjustment, model.intercept)
@@ -76,11 +79,11 @@ def reduced(problem: Problem, model: ErrorModel, rank: int) -> Reduction:
     mixed_k = keep.shape[-1]
     total = _total(adjusted, mixing, difference, precise=2 * rank < mixed_k)
     rounding = (64 * ROUNDOFF + 2 * problem.precision.roundoff) * norm(mixing.gamma)
-    mixed = adjusted.seen_through(MixedPasses(adjusted.passes, mixing, total), mixed_k, rounding)
+    mixed = adjusted.seen_through(MixedPasses(adjusted.passes, mixing, total), rounding)
     errors = None
     if not mixing.selects:
         correlation = np.diag(std > 0) if model.correlation is None else model.correlation
-        errors = adjoint(mixing.keep[:k, :]) @ like(correlation, problem.model)
+        errors = adjoint(mixing.keep[:k, :]) @ like(correlation, problem.prototype)
     coordinates = Coordinates(shift, scales, ones, mixing, errors, 0.0 if ones else weight)
     return Reduction(mixed, lambda: coordinates, mixing.exact.shape[1] - ones)
 
@@ -92,7 +95,7 @@ def _unmixed(problem: Problem, adjustment: Adjustment, centred: bool) -> Reducti
         shift, weight = passes.means if passes else (adjustment.shift, 0.0)
         return Coordinates(shift, adjustment.scales, False, None, None, weight)
 
-    view = problem.unchecked_view(passes, problem.k) if passes else problem.adjusted(adjustment)
+    view = problem.unchecked_view(passes) if passes else problem.adjusted(adjustment)
     return Reduction(view, coordinates, 0)
 
 
@@ -110,18 +113,21 @@ def _directions(model: ErrorModel) -> tuple[Array, Array]:
 
 def _mixing(problem: Problem, keep: Array, exact: Array, offsets: Array, n: int) -> tuple[Mixing, tuple[float, float]]:
     """T; and ‖C T‖²_F as a difference, with the size of its terms. Those are zero if there is no such difference."""
-    keep, k = keep if keep.ndim == 1 else like(keep, problem.model), len(offsets)
+    keep, k = keep if keep.ndim == 1 else like(keep, problem.prototype), len(offsets)
     if not exact.shape[1]:
-        problem.vet()
-        return Mixing(keep, like(exact, problem.model), like(np.zeros((0, keep.shape[-1])), problem.model)), (0.0, 0.0)
-    lost = like(offsets @ np.abs(exact[:k]), problem.model, problem.xp.float64)
-    part = exact_part.orthonormalized(problem, like(exact, problem.model), lost)
+        problem.check()
+        return Mixing(keep, like(exact, problem.prototype), like(np.zeros((0, keep.shape[-1])), problem.prototype)), (
+            0.0,
+            0.0,
+        )
+    lost = like(offsets @ np.abs(exact[:k]), problem.prototype, problem.xp.float64)
+    part = exact_part.orthonormalized(problem, like(exact, problem.prototype), lost)
     if largest_magnitude(part.vanishing[n:k, :]) > 1e-6:
         raise ValueError(
             "a response with no error is an exact function of the other exact columns, so there is nothing to correct; "
             "give it an error, and fit it to those columns alone"
         )
-    unprojected = Mixing(keep, part.basis[:, :0], like(np.zeros((0, keep.shape[-1])), problem.model))
+    unprojected = Mixing(keep, part.basis[:, :0], like(np.zeros((0, keep.shape[-1])), problem.prototype))
     gamma = unprojected.of(adjoint(part.overlaps))
     difference = (part.total - part.energy - norm(gamma) ** 2, part.total) if keep.ndim == 1 else (0.0, 0.0)
     return Mixing(keep, part.basis, gamma), difference
@@ -135,7 +141,7 @@ def _responses_last(mixing: Mixing, n: int, k: int) -> Mixing:
     xp, d = namespace(exact), k - n
     responses = keep[n:k, :] - exact[n:k, :] @ gamma
     lengths = xp.sqrt(squared_norms(responses, axis=1))[:, None]
-    _, values, axes = xp.linalg.svd(responses / nonzero_or_one(lengths))
+    _, values, axes = svd(responses / nonzero_or_one(lengths), full_matrices=True)
     if float(values[-1]) < 1e-9:
         raise ValueError("no X fits: a response with no error is unrelated to the columns that have one")
     turn = adjoint(xp.concat([axes[d:, :], axes[:d, :]]) if d < axes.shape[0] else axes)
@@ -147,11 +153,14 @@ def _total(problem: Problem, mixing: Mixing, difference: tuple[float, float], pr
     (total, gross), passes, width = difference, MixedPasses(problem.passes, mixing, 0.0), mixing.gamma.shape[1]
     if total * (4 if precise else 1e10) > gross > 0:
         return total
-    if not precise:
-        sketch = passes.sketch(SparseSign(64, 2, 0))
-        if 0 < largest_magnitude(sketch) < 1e-70:
-            raise ValueError("the exact columns are over 1e40 times as large as the others; change their units")
-        return norm(sketch) ** 2
     if width <= _NARROW:
-        return float(problem.xp.sum(diagonal(passes.product(identity(width, problem.model), False).gram)))
-    return passes.fold(lambda rows, *_: norm(rows) ** 2, operator.add)
+        probes = identity(width, problem.prototype)
+    elif precise:
+        return passes.fold(lambda rows, *_: norm(rows) ** 2, operator.add)
+    else:
+        # Whatever the data, these overstate it fivefold, or understate it thirtyfold, with a chance below 1e-9.
+        probes = gaussian(width, _PROBES, np.random.default_rng(0x2F6B91), problem.prototype)
+    total = float(problem.xp.sum(diagonal(passes.product(probes, False).gram)))
+    if not precise and total < 1e-140 and 0 < largest_magnitude(passes.sketch(SparseSign(64, 2, 0))) < 1e-70:
+        raise ValueError("the exact columns are over 1e40 times as large as the others; change their units")
+    return total

@@ -4,9 +4,11 @@ from typing import Protocol
 
 import numpy as np
 
-from .._backends import passes_for, selection
-from .._backends.hashing import SparseSign
-from .._linalg import Array, at_most, like, namespace, squared_norms
+from ftls_gpu._backends import sampling
+from ftls_gpu._backends.dispatch import passes_for
+from ftls_gpu._backends.hashing import SparseSign
+from ftls_gpu._numerics.linalg import Array, at_most, like, namespace, squared_norms
+
 from .operators import SAFE_NONZEROS, draw_seed
 
 
@@ -26,7 +28,7 @@ class ColumnSample:
 
     def __init__(self, row_space: Array, size: int, rng: np.random.Generator) -> None:
         self.xp, self.k = namespace(row_space), row_space.shape[0]
-        best = selection.candidates(squared_norms(row_space, axis=1), 0, size, draw_seed(rng))
+        best = sampling.candidates(squared_norms(row_space, axis=1), 0, size, draw_seed(rng))
         self.indices = self.xp.sort(best.indices)
 
     def reduce(self, matrix: Array) -> Array:

@@ -6,12 +6,23 @@ are nearly the leverage scores.
 
 import numpy as np
 
-from .._backends import passes_for
-from .._linalg import Array, adjoint, at_least, at_most, count, nonzero_or_one, right_singular, squared_norms
-from .._precision import ROUNDOFF
-from .._problem import Problem
+from ftls_gpu._backends.dispatch import passes_for
+from ftls_gpu._backends.problem import Problem
+from ftls_gpu._numerics.linalg import (
+    Array,
+    adjoint,
+    at_least,
+    at_most,
+    count,
+    gaussian,
+    nonzero_or_one,
+    right_singular,
+    squared_norms,
+)
+from ftls_gpu._numerics.precision import ROUNDOFF
+
 from .columns import ColumnMap
-from .operators import Sketch, draw_seed, gaussian, sketch_of
+from .operators import Sketch, draw_seed, sketch_of
 
 # Sampling needs scores to within a small factor only, so a few random columns stand for C V Σ⁻¹.
 _SAMPLING_COLUMNS = 16
@@ -62,7 +73,7 @@ def _equilibrated_svd(problem: Problem, sketch: Array) -> tuple[Array, Array, Ar
     xp = problem.xp
     sizes = nonzero_or_one(xp.max(xp.abs(sketch), axis=0))
     sizes = sizes * nonzero_or_one(xp.sqrt(squared_norms(sketch / sizes, axis=0)))
-    values, vectors = right_singular(passes_for([sketch / sizes], problem.model).r_factor())
+    values, vectors = right_singular(passes_for([sketch / sizes], problem.prototype).r_factor())
     return values, vectors, sizes[:, None]
 
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends import passes_for
-from .._backends.hashing import Gaussian, SparseSign
-from .._linalg import Array, gram_of, like
-from .._problem import Problem
+from ftls_gpu._backends.dispatch import passes_for
+from ftls_gpu._backends.hashing import Gaussian, SparseSign
+from ftls_gpu._backends.problem import Problem
+from ftls_gpu._numerics.linalg import Array
 
 KINDS = ("countsketch", "sparse_sign", "gaussian", "countsketch+gaussian")
 
@@ -19,6 +19,8 @@ SAFE_NONZEROS = 4
 COUNTSKETCH_MIN_ROWS = 2000
 #: A CountSketch before a Gaussian one has this many times its rows, and so adds an eighth to its variance.
 _FIRST_STAGE = 8
+#: Standard deviations of margin in the checks of `ftls`: each is fooled about once in a thousand at worst.
+MARGIN = 3.2
 
 
 class Sketch(NamedTuple):
@@ -49,7 +51,7 @@ def sketches_of(problem: Problem, rows: int, rng: np.random.Generator, kind: str
     if kind == "countsketch+gaussian":
         firsts = sketches_of(problem, _FIRST_STAGE * rows, rng, "countsketch", count)
         matrices = (
-            passes_for([first.matrix], problem.model).sketch(Gaussian(rows, draw_seed(rng))) for first in firsts
+            passes_for([first.matrix], problem.prototype).sketch(Gaussian(rows, draw_seed(rng))) for first in firsts
         )
         return [Sketch(matrix, rows) for matrix in matrices]
     if kind == "gaussian":
@@ -62,10 +64,12 @@ def sketches_of(problem: Problem, rows: int, rng: np.random.Generator, kind: str
 
 
 def gram_of_sketch(problem: Problem, rows: int, rng: np.random.Generator, kind: str) -> Array:
-    """That of `sketch_of`, with fewer ``rows`` than the data."""
-    if kind in ("countsketch", "sparse_sign"):
-        return problem.sketch_gram(SparseSign(rows, _nonzeros(rows, kind), draw_seed(rng)))
-    return gram_of(sketch_of(problem, rows, rng, kind).matrix)
+    return passes_for([sketch_of(problem, rows, rng, kind).matrix], problem.prototype).gram()
+
+
+def stretch(dimension: int, rows: int) -> float:
+    """The most by which a sketch lengthens a vector in a given space, but for the chance that `MARGIN` allows."""
+    return 1 + (math.sqrt(dimension) + MARGIN) / math.sqrt(rows)
 
 
 def seconds(problem: Problem, rows: int, kind: str) -> float:
@@ -79,8 +83,3 @@ def seconds(problem: Problem, rows: int, kind: str) -> float:
 
 def _nonzeros(rows: int, kind: str) -> int:
     return 1 if kind == "countsketch" else min(SAFE_NONZEROS, rows)
-
-
-def gaussian(rows: int, columns: int, rng: np.random.Generator, model: Array) -> Array:
-    """A matrix that keeps squared norms on average, multiplying from the right."""
-    return like(rng.standard_normal((rows, columns)) / columns**0.5, model)

@@ -3,8 +3,9 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 
+from ftls_gpu._backends.dispatch import passes_for
 from ftls_gpu._backends.hashing import SparseSign
-from ftls_gpu._problem import Problem
+from ftls_gpu._inputs.door import problem_of
 from tests.oracle import joined
 from tests.pass_checks import check_passes, matrices
 from tests.storage import STORAGE
@@ -43,7 +44,7 @@ def test_scale(backend, store):
 @pytest.mark.parametrize("storage", ["C", "byte-swapped", "csr", "csc"])
 def test_many_parts_and_slabs(host, storage, monkeypatch):
     monkeypatch.setattr("ftls_gpu._backends.generic._BLOCK_ENTRIES", 5000)
-    monkeypatch.setattr("ftls_gpu._backends.cpu.passes._SLAB_ENTRIES", 5000)
+    monkeypatch.setattr("ftls_gpu._backends.cpu.reader._SLAB_ENTRIES", 5000)
     A, B = matrices(40_001, 15, 1, 0.08)
     check_passes(host, STORAGE[storage](A), B)
 
@@ -56,16 +57,16 @@ def test_a_sketch_too_large_for_the_cache(host, storage, nonzeros, n, d):
     operator = SparseSign(1900, nonzeros, 3)
     buckets, values = operator.entries(0, 3000)
     S = scipy.sparse.coo_array((values.ravel(), (buckets.ravel(), np.repeat(np.arange(3000), nonzeros))), (1900, 3000))
-    passes = Problem({"A": STORAGE[storage](A), "B": STORAGE[storage](B)}).passes
+    passes = problem_of({"A": STORAGE[storage](A), "B": STORAGE[storage](B)}).passes
     sketch = S @ joined(A, B)
     assert np.abs(passes.sketch(operator) - sketch).max() < 1e-12
-    assert np.abs(passes.sketch_gram(operator) - sketch.T @ sketch).max() < 1e-10
+    assert np.abs(passes_for([passes.sketch(operator)], sketch).gram() - sketch.T @ sketch).max() < 1e-10
 
 
 def test_a_sparse_row_longer_than_a_tile(host):
     A = scipy.sparse.random_array((30, 2600), density=0.01, format="lil", rng=0)
     A[17] = np.arange(2600.0)
-    passes = Problem({"A": A, "B": np.ones(30)}).passes
+    passes = problem_of({"A": A, "B": np.ones(30)}).passes
     C, v = joined(A, np.ones(30)), np.ones((2601, 1))
     assert_allclose(passes.product(v).normal, C.T @ (C @ v))
     assert_allclose(passes.gram(), C.T @ C)
@@ -75,13 +76,12 @@ def test_a_sparse_row_longer_than_a_tile(host):
 def test_gram_error_is_a_bound_when_every_term_rounds_alike(host, store):
     A = np.zeros((300_000, 40))
     A[:, 0] = 0.1
-    passes = Problem({"A": store(A), "B": A[:, 0]}).passes
+    passes = problem_of({"A": store(A), "B": A[:, 0]}).passes
     exact = 300_000 * np.longdouble(0.1) ** 2
     assert abs(passes.gram()[0, 0] - exact) <= passes.gram_error() * exact
 
 
 @pytest.mark.parametrize("storage", ["C", "Fortran"])
 @pytest.mark.parametrize(("n", "d"), [(199, 1), (239, 1), (3, 410), (520, 2)])
-def test_rows_of_several_panels(host, monkeypatch, storage, n, d):
-    monkeypatch.setattr("ftls_gpu._backends.cpu.long_rows._MIN_COLUMNS", 400)
+def test_rows_of_several_panels(host, storage, n, d):
     check_passes(host, *map(STORAGE[storage], matrices(700, n, d)))

@@ -117,7 +117,7 @@ def test_doctor_runs_every_kernel(ftls, machine):
 
 @pytest.mark.emulated
 def test_doctor_reports_a_mismatch_and_a_crash_and_goes_on(ftls, machine, monkeypatch):
-    from ftls_gpu._cli import comparisons
+    from ftls_gpu._bench import comparisons
 
     source, first_problem = kernel_files.source, [next(comparisons._problems())]
     monkeypatch.setattr(comparisons, "_problems", lambda: first_problem)

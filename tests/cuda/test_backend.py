@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import ftls_gpu as ft
 from ftls_gpu._backends.cuda import devices
 from ftls_gpu._backends.hashing import SparseSign
-from ftls_gpu._problem import Problem
+from ftls_gpu._inputs.door import problem_of
 from tests import problems
 from tests.harness import Cuda
 from tests.oracle import Oracle
@@ -53,8 +53,8 @@ def test_each_pass_waits_a_fixed_number_of_times(machine, monkeypatch, kind):
     monkeypatch.setattr("ftls_gpu._backends.cuda.passes._PANEL_ENTRIES", 2**12)
     counts = []
     for m in (300, 3000):
-        problem = Problem(dict(zip("AB", map(EMULATED.put, DATA[kind](m)), strict=True)))
-        passes, basis = problem.passes, EMULATED.put(np.eye(problem.k, 2, dtype=problem.model.dtype))
+        problem = problem_of(dict(zip("AB", map(EMULATED.put, DATA[kind](m)), strict=True)))
+        passes, basis = problem.passes, EMULATED.put(np.eye(problem.k, 2, dtype=problem.prototype.dtype))
         machine.reset()
         with devices.working_on(basis.device):
             passes.gram(), passes.r_factor(), passes.sketch(SparseSign(20, 2, 0)), passes.largest_entry()

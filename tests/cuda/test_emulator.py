@@ -9,7 +9,7 @@ import scipy.sparse
 import ftls_gpu as ft
 from ftls_gpu._backends.cuda import kernel_files
 from ftls_gpu._backends.hashing import Gaussian, SparseSign
-from ftls_gpu._problem import Problem
+from ftls_gpu._inputs.door import problem_of
 from tests.cuda.emulator import KernelFault
 from tests.cuda.instances import INSTANCES
 from tests.harness import Cuda
@@ -23,7 +23,7 @@ SOURCES = {file: kernel_files.source(file) for file in INSTANCES}
 
 def places(pattern):
     return [
-        pytest.param(file, match.span(), id=f"{file}.cu:{source.count(chr(10), 0, match.start()) + 1}")
+        pytest.param(file, match.span(), id=f"{file}.cu:{source.count(chr(10), source.index('#line'), match.start())}")
         for file, source in SOURCES.items()
         for match in re.finditer(pattern, source)
     ]
@@ -49,7 +49,7 @@ def run_with(machine, monkeypatch):
         machine.checked = True
         A, B = matrices(3301, 20, 1, 0.1)
         for stored in (A, scipy.sparse.csr_array(A)):
-            CALLS[file](Problem({"A": CUDA.put(stored), "B": CUDA.put(B)}).passes, CUDA.put(np.ones((21, 1))))
+            CALLS[file](problem_of({"A": CUDA.put(stored), "B": CUDA.put(B)}).passes, CUDA.put(np.ones((21, 1))))
 
     return run
 

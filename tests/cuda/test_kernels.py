@@ -8,8 +8,8 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ftls_gpu as ft
-from ftls_gpu._backends import selection
-from ftls_gpu._problem import Problem
+from ftls_gpu._backends import sampling
+from ftls_gpu._inputs.door import problem_of
 from tests.pass_checks import check_passes, matrices
 from tests.storage import SPARSE
 
@@ -131,7 +131,7 @@ def test_the_sample_is_the_cpus(cuda, count, share_positive):
 
     rng = np.random.default_rng(0)
     scores = 10 ** rng.uniform(-320, 200, 5000) * (rng.random(5000) < share_positive)
-    found, expected = best_rows(cuda.put(scores), count, 2**63 - 1), selection.candidates(scores, 0, count, 2**63 - 1)
+    found, expected = best_rows(cuda.put(scores), count, 2**63 - 1), sampling.candidates(scores, 0, count, 2**63 - 1)
     for ours, theirs in zip(found, expected, strict=True):
         assert_array_equal(cuda.get(ours), theirs)
 
@@ -169,6 +169,6 @@ def test_the_gram_error_is_a_bound(cuda):
     A = np.zeros((30_000, 20))
     A[:, 0] = 0.1
     for stored in (A, scipy.sparse.csr_array(A)):
-        passes = Problem({"A": cuda.put(stored), "B": cuda.put(A[:, 0])}).passes
+        passes = problem_of({"A": cuda.put(stored), "B": cuda.put(A[:, 0])}).passes
         exact = 30_000 * np.longdouble(0.1) ** 2
         assert abs(float(passes.gram()[0, 0]) - exact) <= passes.gram_error() * exact

@@ -6,10 +6,9 @@ from numpy.testing import assert_allclose
 
 import ftls_gpu as ft
 from ftls_gpu._backends.adjustment import Adjustment
-from ftls_gpu._backends.cpu.passes import CpuPasses
-from ftls_gpu._inputs import admitted
+from ftls_gpu._backends.cpu.reader import Reader
+from ftls_gpu._inputs.door import admitted, problem_of
 from ftls_gpu._models import centring
-from ftls_gpu._problem import Problem
 from tests import problems
 from tests.models.oracles import measured
 
@@ -44,7 +43,7 @@ def test_the_first_pass_finds_the_means(backend, early_reads, first, unit, offse
 
     with admitted({"A": backend.put(C[:, :6]), "B": backend.put(C[:, 6])}) as call:
         adjustment = Adjustment(*map(backend.put, (WEIGHTS[:, None], 0 * C[0], scales)))
-        passes = centring.CentredPasses(Problem(call.arrays), adjustment)
+        passes = centring.CentredPasses(problem_of(call.arrays), adjustment)
         sample = centred(C[1::5], WEIGHTS[1::5]) * scales
         close(passes.sampled_gram(1, 5), sample.conj().T @ sample)
         if first == "gram":
@@ -81,8 +80,8 @@ def test_a_nan_is_reported(host, early_reads, row):
 
 def test_ftls_reads_once_with_an_intercept(monkeypatch):
     A, b = measured(1_000_000, 50)
-    reads, original = [], CpuPasses.map
-    monkeypatch.setattr(CpuPasses, "map", lambda self, *rest: reads.append(self.m) or original(self, *rest))
+    reads, original = [], Reader.map
+    monkeypatch.setattr(Reader, "map", lambda self, *rest: reads.append(self.m) or original(self, *rest))
     fit = ft.ftls(A, b, fit_intercept=True, rng=0)
     assert reads.count(len(b)) == 1
     C = centred(np.column_stack([A, b]), np.ones(len(b)))

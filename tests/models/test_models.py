@@ -247,7 +247,7 @@ def test_the_fast_ways_serve_a_model(monkeypatch):
 def test_nothing_is_copied(sparse, monkeypatch):
     monkeypatch.setattr("ftls_gpu._backends.cpu.passes.thread_limit", lambda: 2)
     problem = large.sparse(600_000, 30, 4, 0.1) if sparse else large.dense(200_000, 30, 0.1)
-    monkeypatch.setattr("ftls_gpu._backends.TUNED_MIN_ENTRIES", 2_000_000)
+    monkeypatch.setattr("ftls_gpu._backends.dispatch.TUNED_MIN_ENTRIES", 2_000_000)
     model = {"fit_intercept": True, "weights": np.ones(len(problem.b)), "noise_std": np.arange(31.0)}
     ft.tls(*problem[:2], **model)
     tracemalloc.start()

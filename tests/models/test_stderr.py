@@ -1,6 +1,8 @@
 """Standard errors: against published values, and by how often their intervals cover the truth."""
 
 import pickle
+import re
+import warnings
 
 import numpy as np
 import pytest
@@ -9,7 +11,8 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import ftls_gpu as ft
-from ftls_gpu._solvers import exact
+from ftls_gpu._backends.estimates import Estimates
+from ftls_gpu._solvers.exact import moments
 from tests import problems
 from tests.models.oracles import covariance, measured
 
@@ -79,13 +82,24 @@ def test_every_method_gives_the_closed_form(backend, exact_method):
     assert float(fit.intercept_stderr) == 0
 
 
-def test_errors_from_a_sketch_are_close_and_say_so(monkeypatch):
-    monkeypatch.setattr(exact, "_finished", lambda _, fit, route, __: fit)
-    A, b = problems.planted(30_000, 60)
+@pytest.mark.parametrize("noise", [0.1, 0.35, 2.0])
+@pytest.mark.parametrize("rare", [False, True])
+def test_errors_from_a_sketch_are_within_the_bound_that_they_state(monkeypatch, noise, rare):
+    """Some of the rare columns' rows share a bucket, which is far beyond a sketch's usual error."""
+    monkeypatch.setattr(moments, "_BRIEF_SECONDS", 0)
+    monkeypatch.setattr(Estimates, "r_factor", 1e3)
+    A, b = problems.planted(30_000, 60, noise=noise)
+    if rare:
+        A[:, :30] = 0
+        A[np.arange(30 * 6), np.arange(30 * 6) // 6] = 70
+        b = A[:, 30:].sum(axis=1) / 5 + noise * np.random.default_rng(5).standard_normal(len(A))
     fit = ft.tls(A, b, method="iterative")
-    with pytest.warns(ft.AccuracyWarning, match="good to about [1-9]%"):
-        assert_allclose(fit.stderr**2, np.diagonal(closed_form(A, b)), rtol=0.12)
-    assert "from the sketch" in fit.summary()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        error = np.abs(fit.stderr / np.sqrt(np.diagonal(closed_form(A, b))) - 1)
+    assert error.max() <= (int(re.search(r"up to (\d+)%", str(caught[0].message))[1]) / 100 if caught else 1e-6)
+    assert ("from the sketch" in fit.summary()) == bool(caught)
+    assert noise > 0.1 or rare or (caught and error.max() < 0.06)
 
 
 @pytest.mark.filterwarnings("ignore::ftls_gpu.NongenericWarning")

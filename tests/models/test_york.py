@@ -6,7 +6,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import ftls_gpu as ft
-from ftls_gpu._models.york import newton
+from ftls_gpu._models.row_errors import newton
 from tests.models.oracles import by_odrpack, measured
 
 

@@ -8,7 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import ftls_gpu as ft
-from ftls_gpu._models.york import rows
+from ftls_gpu._models.row_errors import rows
 
 
 def chi_square(C, std, normals, intercept=True, weights=1.0):

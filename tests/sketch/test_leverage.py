@@ -4,7 +4,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import ftls_gpu as ft
-from ftls_gpu._problem import Problem
+from ftls_gpu._inputs.door import problem_of
 from ftls_gpu._sketch.leverage import sample_rows
 from tests import problems
 from tests.oracle import widened
@@ -61,13 +61,13 @@ def test_one_seed_gives_the_same_projected_scores_on_every_back_end(backend, mon
     monkeypatch.setattr("ftls_gpu._sketch.leverage._SCORING_COLUMNS", 4)
     M = problems.planted(3000, 9)[0]
     scores = backend.get(ft.leverage_scores(backend.put(M), rng=0))
-    monkeypatch.setattr("ftls_gpu._backends.TUNED_MIN_ENTRIES", np.inf)
+    monkeypatch.setattr("ftls_gpu._backends.dispatch.TUNED_MIN_ENTRIES", np.inf)
     assert_allclose(scores, ft.leverage_scores(M, rng=0))
 
 
 def test_a_sample_is_unbiased():
     C = problems.heavy_tails(500, 3)[0]
-    problem, rng = Problem({"C": C}), np.random.default_rng(0)
+    problem, rng = problem_of({"C": C}), np.random.default_rng(0)
     whitening = np.linalg.inv(np.linalg.qr(C, mode="r"))
     samples = (sample_rows(problem, C, None, 40, rng).matrix @ whitening for _ in range(400))
     assert_allclose(np.mean([sample.T @ sample for sample in samples], axis=0), np.eye(3), atol=0.03)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import ftls_gpu as ft
 from ftls_gpu._backends.hashing import Gaussian, SparseSign
-from ftls_gpu._problem import Problem
+from ftls_gpu._inputs.door import problem_of
 from ftls_gpu._sketch.columns import ColumnSample, ColumnSketch
 from ftls_gpu._sketch.operators import KINDS, sketch_of, sketches_of
 from tests import problems
@@ -22,7 +22,7 @@ each_kind = pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("spread_over", [2, 300])
 def test_squared_norms_have_the_mean_and_variance_of_theory(kind, spread_over):
     rows, x = 8, np.where(np.arange(300) < spread_over, spread_over**-0.5, 0)
-    problem, rng = Problem({"x": x}), np.random.default_rng(0)
+    problem, rng = problem_of({"x": x}), np.random.default_rng(0)
     runs = [sketches_of(problem, rows, rng, kind, 20) for _ in range(150)]
     squares = np.array([[np.sum(sketch.matrix**2) for sketch in run] for run in runs])
     signs = 2 * (1 - np.sum(x**4))
@@ -36,12 +36,12 @@ def test_squared_norms_have_the_mean_and_variance_of_theory(kind, spread_over):
 @each_kind
 def test_a_subspace_is_distorted_as_marchenko_and_pastur_say(kind):
     basis = np.linalg.qr(problems.planted(8000, 40)[0])[0]
-    values = np.linalg.svd(sketch_of(Problem({"Q": basis}), 640, np.random.default_rng(0), kind).matrix)[1]
+    values = np.linalg.svd(sketch_of(problem_of({"Q": basis}), 640, np.random.default_rng(0), kind).matrix)[1]
     assert_allclose([values[-1], values[0]], [0.75, 1.25], atol=0.05)
 
 
 def test_only_a_countsketch_loses_rank_on_coherent_data():
-    problem, rng = Problem({"I": np.eye(3000, 100)}), np.random.default_rng(0)
+    problem, rng = problem_of({"I": np.eye(3000, 100)}), np.random.default_rng(0)
     ranks = {kind: np.linalg.matrix_rank(sketch_of(problem, 400, rng, kind).matrix) for kind in KINDS[:3]}
     assert ranks["countsketch"] < ranks["sparse_sign"] == ranks["gaussian"] == 100
 
@@ -69,7 +69,7 @@ def test_one_seed_gives_one_answer_on_every_back_end(backend, sketched_method, k
     A, b = problems.sparse_planted(1500, 20) if sparse else problems.planted(1500, 5, complex_=True)
     options = {"sketch": kind, "method": sketched_method, "sketch_size": 101, "repeats": 3, "rng": 0}
     fit = backend.ftls(A, b, **options)
-    monkeypatch.setattr("ftls_gpu._backends.TUNED_MIN_ENTRIES", np.inf)
+    monkeypatch.setattr("ftls_gpu._backends.dispatch.TUNED_MIN_ENTRIES", np.inf)
     assert_allclose(fit.x, ft.ftls(A, b, **options).x, atol=1e-9)
     assert not np.allclose(fit.x, ft.ftls(A, b, **options | {"sketch": KINDS[KINDS.index(kind) - 1]}).x)
 

@@ -1,6 +1,7 @@
 """What the passes do with one tile of ``rows`` rows, dense or sparse. All matrices are padded."""
 
-from ..._linalg import Array
+from ftls_gpu._numerics.linalg import Array
+
 from .compiler import inner, scalar
 from .emit import LANES
 from .products import NOTHING, Upcoming, add_product
@@ -82,21 +83,18 @@ def _sparse_pull_back(tile: SparseTile, rows: int, image: Array, out: Array) -> 
                 add_vector(out, tile.indices[p], tile.values[p], image, i, j)
 
 
-def _dense_fused(tile: Array, rows: int, vector: Array, image: Array, out: Array, axis: int) -> float:
+def _dense_fused(tile: Array, rows: int, vector: Array, image: Array, out: Array) -> float:
     energy, width = 0.0, tile.shape[1]
     for i in range(0, rows, 4):
         first = i * width
-        if axis < 0:
-            d0, d1, d2, d3, squares = four_dots_and_energy(tile, first, width, width, first, vector)
-            energy += squares
-        else:
-            d0, d1, d2, d3 = tile[i, axis], tile[i + 1, axis], tile[i + 2, axis], tile[i + 3, axis]
+        d0, d1, d2, d3, squares = four_dots_and_energy(tile, first, width, width, first, vector)
+        energy += squares
         add_four(tile, first, width, width, first, out, (d0, d1, d2, d3))
         image[i], image[i + 1], image[i + 2], image[i + 3] = d0, d1, d2, d3
     return energy
 
 
-def _sparse_fused(tile: SparseTile, rows: int, vector: Array, image: Array, out: Array, axis: int) -> float:
+def _sparse_fused(tile: SparseTile, rows: int, vector: Array, image: Array, out: Array) -> float:
     for i in range(rows):
         begin, end = tile.pointers[i], tile.pointers[i + 1]
         image[i] = indexed_dot(tile.values, tile.indices, begin, end, vector)
@@ -111,5 +109,4 @@ multiply = by_type(_sparse_multiply, SparseTile, _dense_multiply)
 #: ``out += tile.T @ image``
 pull_back = by_type(_sparse_pull_back, SparseTile, _dense_pull_back)
 #: ``image = tile @ vector`` and ``out += tile.T @ image``; returns the tile's energy.
-#: An ``axis`` that is not negative says that ``vector`` is that one, and that the energy is not needed.
 fused = by_type(_sparse_fused, SparseTile, _dense_fused)

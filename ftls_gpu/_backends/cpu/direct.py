@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._linalg import Array
+from ftls_gpu._numerics.linalg import Array
+
 from .arithmetic import indexed_add, indexed_dot
 from .compiler import inner
 from .emit import LANES
@@ -76,33 +77,35 @@ def _lines_of(slab: Strided, start: int, rows: int) -> _Lines:
     return _Lines(slab.values, first, slab.row_step, slab.columns, rows * slab.row_step)
 
 
-def _forward_strided(slab: Strided, start: int, vector: Array, image: Array, vet: bool) -> float:
+def _forward_strided(slab: Strided, start: int, vector: Array, image: Array, with_total: bool) -> float:
     if slab.row_step != 1:
-        return _dots(_lines_of(slab, start, image.size), vector, image, vet)
+        return _dots(_lines_of(slab, start, image.size), vector, image, with_total)
     _combine(_lines_of(slab, start, image.size), vector[: slab.columns], image)
     return 0.0
 
 
-def _backward_strided(slab: Strided, start: int, image: Array, out: Array, vet: bool) -> float:
+def _backward_strided(slab: Strided, start: int, image: Array, out: Array, with_total: bool) -> float:
     if slab.row_step == 1:
-        return _dots(_lines_of(slab, start, image.size), image, out[: slab.columns], vet)
+        return _dots(_lines_of(slab, start, image.size), image, out[: slab.columns], with_total)
     _combine(_lines_of(slab, start, image.size), image, out)
     return 0.0
 
 
-def _both_ways_strided(slab: Strided, start: int, vector: Array, image: Array, out: Array, vet: bool) -> float:
-    return float(forward(slab, start, vector, image, vet) + backward(slab, start, image, out, vet))
+def _both_ways_strided(slab: Strided, start: int, vector: Array, image: Array, out: Array, with_total: bool) -> float:
+    return float(forward(slab, start, vector, image, with_total) + backward(slab, start, image, out, with_total))
 
 
-def _forward_compressed(slab: Compressed, start: int, vector: Array, image: Array, vet: bool) -> float:
+def _forward_compressed(slab: Compressed, start: int, vector: Array, image: Array, with_total: bool) -> float:
     for i in range(image.size):
         image[i] += indexed_dot(
             slab.values, slab.indices, slab.pointers[start + i], slab.pointers[start + i + 1], vector
         )
-    return _vetted(slab, start, start + image.size) if vet else 0.0
+    return _checked_energy(slab, start, start + image.size) if with_total else 0.0
 
 
-def _both_ways_compressed(slab: Compressed, start: int, vector: Array, image: Array, out: Array, vet: bool) -> float:
+def _both_ways_compressed(
+    slab: Compressed, start: int, vector: Array, image: Array, out: Array, with_total: bool
+) -> float:
     values, indices, begin = slab.values, slab.indices, slab.pointers[start]
     for i in range(image.size):
         end = slab.pointers[unsigned(start + i + 1)]
@@ -111,11 +114,11 @@ def _both_ways_compressed(slab: Compressed, start: int, vector: Array, image: Ar
         image[i] += indexed_dot(values, indices, begin, end, vector)
         indexed_add(values, indices, begin, end, image[i], out)
         begin = end
-    return _vetted(slab, start, start + image.size) if vet else 0.0
+    return _checked_energy(slab, start, start + image.size) if with_total else 0.0
 
 
 @inner
-def _vetted(slab: Compressed, start: int, stop: int) -> float:
+def _checked_energy(slab: Compressed, start: int, stop: int) -> float:
     values, energy = slab.values[slab.pointers[start] : slab.pointers[stop]], 0.0
     for q in range(values.size):
         energy += np.float64(values[q]) ** 2
@@ -137,7 +140,7 @@ def ascending(slab: Compressed, start: int, stop: int) -> bool:
     return descents == 0
 
 
-def _backward_compressed(slab: Compressed, start: int, image: Array, out: Array, vet: bool) -> float:
+def _backward_compressed(slab: Compressed, start: int, image: Array, out: Array, with_total: bool) -> float:
     for i in range(image.size):
         _add_compressed_row(slab, start + i, image[i], out, 0)
     return 0.0
@@ -191,7 +194,7 @@ def _fetch_compressed(slab: Compressed, row: int) -> None:
 
 
 #: ``image += slab[start : start + image.size] @ vector``. A strided slab needs contiguous rows or columns.
-#: If asked to ``vet``, it returns the rows' squared norm, less what `backward` returns; or −∞ if they may hold
+#: If asked ``with_total``, it returns the rows' squared norm, less what `backward` returns; or −∞ if they may hold
 #: duplicates.
 forward = by_type(_forward_strided, Strided, _forward_compressed)
 #: ``out += slab[start : start + image.size].T @ image``

@@ -2,14 +2,14 @@
 
 import math
 
-from ..passes import Estimates
+from ftls_gpu._backends.estimates import Estimates
 
-#: From this many columns on, a sparse Gram matrix does not stay in the cache.
-UNCACHED_COLUMNS = 1025
+# From this many columns on, a sparse Gram matrix does not stay in the cache.
+_UNCACHED_COLUMNS = 1025
 
 
 def host_estimates(m: int, k: int, entries: float, sparse: bool, lanes: int = 4, slowness: float = 1.0) -> Estimates:
-    """Seconds on two slow cores. They ignore the thread count, so that it cannot change the method chosen.
+    """Seconds on two Skylake or Zen 1 cores. They ignore the thread count, so that it cannot change the method chosen.
 
     ``slowness`` is that of reading dense data, beside rows of float64.
     """
@@ -17,7 +17,7 @@ def host_estimates(m: int, k: int, entries: float, sparse: bool, lanes: int = 4,
     entries = entries if sparse else dense_entries
     read = 1e-3 + 6e-9 * m + entries * (2e-9 if sparse else 4.5e-10 * slowness)
     pairs = entries * entries / m / 2
-    arithmetic = pairs * (4e-9 if k >= UNCACHED_COLUMNS else 1e-9) if sparse else 2 * pairs * flop
+    arithmetic = pairs * (4e-9 if k >= _UNCACHED_COLUMNS else 1e-9) if sparse else 2 * pairs * flop
     return Estimates(
         read=read,
         gram=read + arithmetic + (2e-8 * k * k if sparse else 0.0),
@@ -25,5 +25,5 @@ def host_estimates(m: int, k: int, entries: float, sparse: bool, lanes: int = 4,
         scatter=5e-9 * m + entries * (3e-9 if sparse else 1e-9),
         product_column=entries * (6e-10 if sparse else 2e-10),
         flop=flop,
-        rough_gram=math.inf if sparse else read + 0.5 * arithmetic,
+        single_gram=math.inf if sparse else read + 0.5 * arithmetic,
     )

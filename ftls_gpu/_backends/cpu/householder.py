@@ -3,7 +3,8 @@
 import math
 from typing import NamedTuple
 
-from ..._linalg import Array
+from ftls_gpu._numerics.linalg import Array
+
 from .arithmetic import sum_of_squares
 from .compiler import inner
 from .products import NOTHING, add_product

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._linalg import Array
-from .. import hashing
+from ftls_gpu._backends import hashing
+from ftls_gpu._numerics.linalg import Array
+
 from .arithmetic import add_dots, energy, fused, multiply, pull_back, sum_of_squares
 from .compiler import entry, inner
 from .direct import add_row, add_rows, backward, both_ways, fetch_row, forward
@@ -60,16 +61,6 @@ def sorted_sketch(rows: Rows, order: Array, ends: Array, signs: Array, out: Arra
 
 
 @entry
-def column_sketch(slab: Any, buckets: Array, signs: Array, out: Array) -> None:
-    """The transpose of a CountSketch of contiguous columns. Each is finished while its sums are in the cache."""
-    for j in range(slab.columns):
-        first = slab.offset + j * slab.column_step
-        column, sums = slab.values[first : first + buckets.size], out[j]
-        for i in range(buckets.size):
-            sums[buckets[i]] += signs[i] * column[i]
-
-
-@entry
 def gram(rows: Rows, tile: Array, out: Array) -> None:
     """The upper triangle, in the precision of the tile."""
     start = 0
@@ -96,37 +87,36 @@ class Narrow(NamedTuple):
 
 
 @entry
-def narrow_product(rows: Rows, tile: Tile, sums: Narrow, last_axis: int) -> float:
-    """Returns the data's own energy. ``last_axis`` is negative unless the last vector is that axis."""
+def narrow_product(rows: Rows, tile: Tile, sums: Narrow) -> float:
+    """Returns the rows' squared norm."""
     start, total = 0, 0.0
     while start < rows.size:
         loaded, tile_energy = load(tile, rows, start), 0.0
-        for line in range(sums.gram.shape[0] - 1, -1, -1):
-            axis = last_axis if 0 < line == sums.gram.shape[0] - 1 else -1
-            tile_energy = fused(tile, loaded, sums.vectors[line], sums.images[line], sums.normal[line], axis)
+        for line in range(sums.gram.shape[0]):
+            tile_energy = fused(tile, loaded, sums.vectors[line], sums.images[line], sums.normal[line])
         add_dots(sums.gram, sums.images, loaded)
         start, total = start + loaded, total + tile_energy
     return total
 
 
 @entry
-def direct_narrow_product(rows: Rows, sums: Narrow, vet: bool) -> float:
+def direct_narrow_product(rows: Rows, sums: Narrow, with_total: bool) -> float:
     """`narrow_product` without a tile, as many rows at a time as its images hold.
 
-    The data's own energy is found only if asked to ``vet``, and then is −∞ if it takes a tile.
+    Returns the rows' squared norm if asked ``with_total``, or −∞ if they may hold duplicates and so need a tile.
     """
     n, height, total = rows.a.columns, sums.images.shape[1], 0.0
     for start in range(0, rows.size, height):
         loaded = min(height, rows.size - start)
         for line in range(sums.gram.shape[0]):
             vector, image, normal = sums.vectors[line], sums.images[line, :loaded], sums.normal[line]
-            vetting = vet and line == 0
+            totalling = with_total and line == 0
             for i in range(loaded):
                 image[i] = 0.0
-            found = forward(rows.b, start, vector[n:], image, vetting)
-            found += both_ways(rows.a, start, vector, image, normal, vetting)
-            found += backward(rows.b, start, image, normal[n:], vetting)
-            total += found if vetting else 0.0
+            found = forward(rows.b, start, vector[n:], image, totalling)
+            found += both_ways(rows.a, start, vector, image, normal, totalling)
+            found += backward(rows.b, start, image, normal[n:], totalling)
+            total += found if totalling else 0.0
         if total < 0:
             break
         add_dots(sums.gram, sums.images, loaded)
@@ -134,8 +124,10 @@ def direct_narrow_product(rows: Rows, sums: Narrow, vet: bool) -> float:
 
 
 @entry
-def block_product(rows: Rows, tile: Tile, basis: Array, image: Array, normal: Array, gram: Array, vet: bool) -> float:
-    """An empty ``normal`` is left out, and so is the data's own energy unless asked to ``vet``."""
+def block_product(
+    rows: Rows, tile: Tile, basis: Array, image: Array, normal: Array, gram: Array, with_total: bool
+) -> float:
+    """An empty ``normal`` is left out, and so is the rows' squared norm unless asked ``with_total``."""
     total = 0.0
     start = 0
     while start < rows.size:
@@ -144,7 +136,7 @@ def block_product(rows: Rows, tile: Tile, basis: Array, image: Array, normal: Ar
         if normal.size:
             pull_back(tile, loaded, image, normal)
         add_product(gram, image.T, image, 0, True, NOTHING)
-        total += energy(tile, loaded) if vet else 0.0
+        total += energy(tile, loaded) if with_total else 0.0
         start += loaded
     return total
 

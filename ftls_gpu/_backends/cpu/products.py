@@ -10,7 +10,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ..._linalg import Array
+from ftls_gpu._numerics.linalg import Array
+
 from .compiler import inner
 from .emit import LANES, Operand, fetch, multiply_add, widened
 

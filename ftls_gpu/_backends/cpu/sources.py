@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from ..._linalg import Array
-from ..matrices import Matrix, is_sparse
+from ftls_gpu._backends.matrices import Matrix, is_sparse
+from ftls_gpu._numerics.linalg import Array
+
 from .compiler import entry
 
 _FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
@@ -39,8 +40,8 @@ class Source:
     """Hands out slabs of consecutive rows of one matrix."""
 
     def __init__(self, matrix: Matrix) -> None:
-        self.columns = matrix.shape[1]
-        if is_sparse(matrix):
+        self.columns, self.sparse = matrix.shape[1], is_sparse(matrix)
+        if self.sparse:
             if matrix.dtype.char in "eg" or not matrix.dtype.isnative:
                 matrix = matrix.copy().astype(np.float64)  # which would sort the caller's own
             if matrix.format == "csc" and not _is_sorted(*_arrays(matrix)[1:]):
@@ -58,7 +59,7 @@ class Source:
 
     def slab(self, start: int, stop: int) -> Slab:
         """A view; or, where ``copies`` is set, these rows alone in a form that the loops can read."""
-        if not is_sparse(self._matrix):
+        if not self.sparse:
             if self._whole is None:
                 return _strided(self._matrix[start:stop].astype(np.float64, order="C"))
             return self._whole._replace(offset=self._whole.offset + start * self._whole.row_step)

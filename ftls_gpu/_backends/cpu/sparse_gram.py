@@ -4,16 +4,34 @@ from typing import Any
 
 import numpy as np
 
-from ..._linalg import Array
+from ftls_gpu._numerics.linalg import Array
+
 from .arithmetic import indexed_add
 from .compiler import entry, scalar
 from .direct import ascending
+from .reader import Reader
 from .simd import prefetch
-from .tiles import Rows, SparseTile, load, unsigned
+from .tiles import Rows, SparseTile, load, mirrored, sparse_tile, unsigned
 
-# How many entries ahead to ask for the rest of an entry's row.
-_LEAD = 12
+# How many entries ahead to ask for the data.
+_LOOKAHEAD = 384
 _CHECKED_ROWS = 256
+
+
+def gram(reader: Reader) -> Array:
+    k, (a, b) = reader.k, reader.sources
+    # Leaving out the tile gains 1.3× on 4,000,000×200 with 8 entries a row (Zen 3).
+    in_place = reader.as_stored and a.sparse and not b.sparse
+
+    def task(part: range) -> Array:
+        out = np.zeros((k, k))
+        if not (in_place and all(_in_place(rows, out) for _, rows in reader.slabs(part))):
+            out[:], tile = 0.0, sparse_tile(k)
+            for _, rows in reader.slabs(part):
+                _by_tiles(rows, tile, out)
+        return out
+
+    return mirrored(reader.sum(task, k**2))
 
 
 @scalar
@@ -34,8 +52,7 @@ def _add_pairs(values: Array, indices: Array, begin: int, end: int, out: Array) 
 
 
 @entry
-def by_rows(rows: Rows, tile: SparseTile, out: Array) -> None:
-    """For an ``out`` that fits in the cache."""
+def _by_tiles(rows: Rows, tile: SparseTile, out: Array) -> None:
     start = 0
     while start < rows.size:
         loaded = load(tile, rows, start)
@@ -45,8 +62,8 @@ def by_rows(rows: Rows, tile: SparseTile, out: Array) -> None:
 
 
 @entry
-def in_place(rows: Rows, out: Array) -> bool:
-    """`by_rows` for CSR beside dense columns, unscaled, with no tile. False if a row may hold duplicates."""
+def _in_place(rows: Rows, out: Array) -> bool:
+    """`_by_tiles` for CSR beside dense columns, unscaled, with no tile. False if a row may hold duplicates."""
     a: Any = rows.a
     b: Any = rows.b
     n = unsigned(a.columns)
@@ -54,7 +71,7 @@ def in_place(rows: Rows, out: Array) -> bool:
         if i % _CHECKED_ROWS == 0 and not ascending(a, i, min(i + _CHECKED_ROWS, rows.size)):
             return False
         begin, end = a.pointers[unsigned(i)], a.pointers[unsigned(i + 1)]
-        prefetch(a.values, begin + 32 * _LEAD)
+        prefetch(a.values, begin + _LOOKAHEAD)
         _add_pairs(a.values, a.indices, begin, end, out)
         first = b.offset + i * b.row_step
         for j in range(b.columns):
@@ -63,42 +80,3 @@ def in_place(rows: Rows, out: Array) -> bool:
             for other in range(j + 1):
                 out[index, n + unsigned(other)] += value * b.values[unsigned(first + other * b.column_step)]
     return True
-
-
-@entry
-def by_columns(rows: Rows, tile: SparseTile, counts: Array, spans: Array, out: Array) -> None:
-    """For a large ``out``. Sorting a large tile's entries by column keeps the work within one row of it at a time.
-
-    ``counts`` has k + 1 entries, and ``spans`` a pair for each that the tile can hold.
-    """
-    start = 0
-    while start < rows.size:
-        loaded = load(tile, rows, start)
-        used = tile.pointers[loaded]
-        for column in range(counts.size):
-            counts[column] = 0
-        for p in range(used):
-            counts[tile.indices[p] + unsigned(1)] += 1
-        for column in range(1, counts.size):
-            counts[column] += counts[column - 1]
-        for i in range(loaded):
-            for p in range(tile.pointers[i], tile.pointers[i + 1]):
-                place = counts[tile.indices[p]]
-                spans[place, 0], spans[place, 1] = p, tile.pointers[i + 1]
-                counts[tile.indices[p]] = place + 1
-        cursor, last = 0, tile.indices[0]
-        for place in range(used):
-            soon = spans[min(place + _LEAD, used - 1), 0]
-            prefetch(tile.values, soon)
-            prefetch(tile.values, soon + 8)
-            prefetch(tile.indices, soon)
-            q, end = unsigned(spans[place, 0]), unsigned(spans[place, 1])
-            index, value = tile.indices[q], tile.values[q]
-            # The next row of `out` is fetched bit by bit, from its diagonal on.
-            cursor = max(cursor + 16, (np.int64(index) + 1) * (out.shape[1] + 1)) if index == last else -16
-            last = index
-            if cursor < (np.int64(index) + 2) * out.shape[1]:
-                prefetch(out, cursor)
-                prefetch(out, cursor + 8)
-            indexed_add(tile.values, tile.indices, q, end, value, out[index])
-        start += loaded

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numba
 
-from .. import blas
+from ftls_gpu._backends import blas
 
 _Result = TypeVar("_Result")
 _LIMIT_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")

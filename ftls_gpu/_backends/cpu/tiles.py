@@ -10,7 +10,8 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from ..._linalg import Array
+from ftls_gpu._numerics.linalg import Array
+
 from .compiler import OPTIONS, inlined, inner
 from .emit import LANES
 from .products import NOTHING, Upcoming
@@ -18,6 +19,8 @@ from .simd import adjust_vector, copy_square, copy_vector, prefetch
 from .sources import Compressed, Slab, Strided
 
 unsigned: Any = np.uint64  # An unsigned index spares Numba its test for a negative one.
+#: The rows of a dense tile, whose products are summed in registers.
+TILE_ROWS = 128
 _ROWS_AHEAD = 4
 # A loop along so short a row is mostly overhead, so such rows are copied downwards.
 _SHORT_ROW = 16
@@ -76,8 +79,15 @@ def padded_copy(matrix: Array) -> Array:
     return out
 
 
-def sparse_tile(columns: int, rows: int = 128, entries: int = 2048) -> SparseTile:
-    room, pointers = entries + columns, np.zeros(rows + 1, np.uint32)
+def mirrored(halves: Array) -> Array:
+    """The symmetric matrix whose off-diagonal entries are shared between the triangles of ``halves``."""
+    out = halves + halves.T
+    np.fill_diagonal(out, np.diagonal(halves))
+    return out
+
+
+def sparse_tile(columns: int) -> SparseTile:
+    room, pointers = 16 * TILE_ROWS + columns, np.zeros(TILE_ROWS + 1, np.uint32)
     return SparseTile(np.empty(room), np.empty(room, np.uint32), pointers, np.zeros(columns, np.uint32))
 
 

@@ -4,36 +4,40 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import TypeVar
 
-from ..._linalg import Array, namespace
-from ..adjustment import Adjustment
-from ..blocks import Block, BlockPasses, Merge
-from ..matrices import Matrix, dense, stored_entries
-from ..passes import Estimates, Passes
+from ftls_gpu._backends.adjustment import Adjustment
+from ftls_gpu._backends.blocks import Block, BlockPasses
+from ftls_gpu._backends.estimates import Estimates
+from ftls_gpu._backends.matrices import Matrix, dense, stored_entries
+from ftls_gpu._backends.passes import Merge, Passes
+from ftls_gpu._numerics.linalg import Array, is_complex, namespace
+
+from .complex import ComplexPasses
+from .passes import CudaPasses
 
 _Result = TypeVar("_Result")
 
 _SLAB_ENTRIES = 2**23
 
 
+def cuda_passes(matrices: Sequence[Matrix], prototype: Array, adjustment: Adjustment | None = None) -> Passes:
+    if adjustment:
+        return AdjustedPasses(matrices, prototype, adjustment)
+    return ComplexPasses(CudaPasses(matrices)) if is_complex(prototype) else CudaPasses(matrices)
+
+
 class AdjustedPasses(BlockPasses):
-    def __init__(
-        self,
-        matrices: Sequence[Matrix],
-        model: Array,
-        adjustment: Adjustment,
-        plain: Callable[[Sequence[Matrix]], Passes],
-    ) -> None:
-        """``plain`` gives the passes over matrices as they are."""
+    def __init__(self, matrices: Sequence[Matrix], prototype: Array, adjustment: Adjustment) -> None:
         m, last = matrices[0].shape[0], matrices[-1]
         entries = sum(map(stored_entries, matrices)) + m * (last.shape[1] + 1) * adjustment.ones
-        super().__init__([*range(0, m, max(_SLAB_ENTRIES * m // max(entries, m), 1)), m], model)
-        self._matrices, self._adjustment, self._plain, self._whole = matrices, adjustment, plain, plain(matrices)
+        k = sum(matrix.shape[1] for matrix in matrices) + adjustment.ones
+        super().__init__([*range(0, m, max(_SLAB_ENTRIES * m // max(entries, m), 1)), m], k, prototype)
+        self._matrices, self._adjustment, self._whole = matrices, adjustment, cuda_passes(matrices, prototype)
 
     def estimates(self) -> Estimates:
         plain = self._whole.estimates()
         copying = 6 * plain.read  # Three elementwise operations, each of which reads and writes.
         slower = {
-            name: getattr(plain, name) + copying for name in ("read", "gram", "r_factor", "rough_gram", "sampling")
+            name: getattr(plain, name) + copying for name in ("read", "gram", "r_factor", "single_gram", "sampling")
         }
         return plain._replace(**slower)
 
@@ -49,7 +53,7 @@ class AdjustedPasses(BlockPasses):
     def _block(self, rows: slice, extra: Matrix) -> Block:
         pieces = self._adjustment.of_rows(rows).applied([matrix[rows] for matrix in self._matrices])
         if len(pieces) > 2:  # The kernels take two matrices, so the ones join B.
-            pieces[1:] = [namespace(self.model).concat([dense(pieces[1]), pieces[2]], axis=1)]
-        passes = self._plain(pieces)
+            pieces[1:] = [namespace(self.prototype).concat([dense(pieces[1]), pieces[2]], axis=1)]
+        passes = cuda_passes(pieces, self.prototype)
         passes.scale = self.scale
         return Block(passes, rows.start, None if extra is None else extra[rows])

@@ -5,51 +5,40 @@ A pass on R does the same real arithmetic as one on C would, and E is applied to
 """
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from typing import TypeVar
 
 import cupy
 import numpy as np
 
-from ..._linalg import Array, adjoint, gram_of, squared_norms
-from ..blocks import Merge
-from ..hashing import Operator
-from ..passes import Candidates, Estimates, Product
+from ftls_gpu._backends.estimates import Estimates
+from ftls_gpu._backends.hashing import Operator
+from ftls_gpu._backends.passes import Merge, PassesView, Product
+from ftls_gpu._backends.sampling import Candidates
+from ftls_gpu._numerics.linalg import Array, adjoint
+
 from . import qr
 from .passes import CudaPasses
 
 _Result = TypeVar("_Result")
 
 
-class ComplexPasses:
-    """See `Passes`."""
-
+class ComplexPasses(PassesView):
     def __init__(self, real: CudaPasses) -> None:
         self._real = real
         parts = np.concatenate([np.arange(source.columns) % source.parts for source in real.sources])
         #: For each column of R: the column of C that it belongs to, and its entry of E.
         self._owners = np.cumsum(parts == 0) - 1
         self._units = np.where(parts, 1j, 1)
+        super().__init__(real, int(self._owners[-1]) + 1, cupy.empty(0, np.complex128))
 
-    @property
-    def scale(self) -> float:
-        return self._real.scale
-
-    @scale.setter
-    def scale(self, scale: float) -> None:
-        self._real.scale = scale
-
-    def sketch(self, operator: Operator) -> Array:
-        return self._times_e(self._real.sketch(operator))
-
-    def sketch_gram(self, operator: Operator) -> Array:
-        return gram_of(self.sketch(operator))
+    def sketch(self, sketcher: Operator) -> Array:
+        return self._times_e(self._real.sketch(sketcher))
 
     def gram(self) -> Array:
         return self._between_e(self._real.gram())
 
-    def rough_gram(self) -> Array:
-        return self._between_e(self._real.rough_gram())
+    def single_gram(self) -> Array:
+        return self._between_e(self._real.single_gram())
 
     def sampled_gram(self, first: int, step: int) -> Array:
         return self._between_e(self._real.sampled_gram(first, step))
@@ -68,10 +57,6 @@ class ComplexPasses:
     def column_norms(self) -> Array:
         return cupy.bincount(cupy.asarray(self._owners), self._real.column_norms())
 
-    def residual(self, basis: Array) -> float:
-        panels = map(self._times_e, self._real.panels())
-        return float(sum(squared_norms(panel - (panel @ basis) @ adjoint(basis)) for panel in panels))
-
     def row_norms(self, weights: Array) -> Array:
         return self._real.row_norms(self._real_basis(weights))
 
@@ -84,25 +69,16 @@ class ComplexPasses:
     def fold(self, function: Callable[[Array, int, Array], _Result], merge: Merge, extra: Array = None) -> _Result:
         return self._real.fold(lambda rows, first, more: function(self._times_e(rows), first, more), merge, extra)
 
-    def largest_entry(self) -> float:
-        return self._real.largest_entry()
-
-    def first_nonfinite(self) -> tuple[int, int]:
-        row, column = self._real.first_nonfinite()
-        return row, int(self._owners[column])
-
-    def quiet_blas(self) -> AbstractContextManager[None]:
-        return nullcontext()
+    def first_nonfinite(self) -> tuple[int, int] | None:
+        found = self._real.first_nonfinite()
+        return found and (found[0], int(self._owners[found[1]]))
 
     def estimates(self) -> Estimates:
         real = self._real.estimates()
         return real._replace(product_column=2 * real.product_column, flop=4 * real.flop)
 
-    def gram_error(self, rough: bool = False) -> float:
-        return 2 * self._real.gram_error(rough)
-
-    def free_memory(self) -> float:
-        return self._real.free_memory()
+    def gram_error(self, single: bool = False) -> float:
+        return 2 * self._real.gram_error(single)
 
     def _times_e(self, matrix: Array) -> Array:
         pieces, left = [], 0

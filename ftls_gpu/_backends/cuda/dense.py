@@ -5,7 +5,8 @@ from typing import cast
 import cupy
 import numpy as np
 
-from ..._linalg import Array
+from ftls_gpu._numerics.linalg import Array
+
 from .launch import SHARED_WORDS, THREADS, WARP, ceil_divide, grid, lanes_for, launch
 from .sources import Dense, Rows
 

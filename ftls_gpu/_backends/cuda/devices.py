@@ -5,8 +5,8 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from ..._linalg import Array
-from ..matrices import Matrix, is_sparse
+from ftls_gpu._backends.matrices import Matrix, is_sparse
+from ftls_gpu._numerics.linalg import Array
 
 INSTALL_HINT = "in a clone, pip install '.[cuda12]' or '.[cuda13]', for the CUDA version that nvidia-smi shows"
 

@@ -11,4 +11,6 @@ FOLDER = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.p
 
 
 def source(name: str) -> str:
-    return (FOLDER / f"{name}.cu").read_text(encoding="ascii")
+    """A file's kernels after the shared header. CuPy's cache would not notice a change in an included file."""
+    header, kernels = ((FOLDER / file).read_text(encoding="ascii") for file in ("common.cuh", f"{name}.cu"))
+    return f'{header}#line 1 "{name}.cu"\n{kernels}'

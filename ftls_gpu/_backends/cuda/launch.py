@@ -10,7 +10,8 @@ from typing import Any
 import cupy
 import numpy as np
 
-from ..._linalg import Array
+from ftls_gpu._numerics.linalg import Array
+
 from . import kernel_files
 
 THREADS = 256

@@ -2,19 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from functools import reduce
 from typing import TypeVar
 
 import cupy
 import numpy as np
 
-from ..._linalg import Array, gram_of, squared_norms
-from ..blocks import Merge
-from ..generic import summation_error
-from ..hashing import Gaussian, Operator
-from ..matrices import Matrix
-from ..passes import ROUGH_GRAM_ERROR, Candidates, Estimates, Product, is_mostly_zero
+from ftls_gpu._backends.estimates import SINGLE_GRAM_ERROR, Estimates, is_mostly_zero, summation_error
+from ftls_gpu._backends.hashing import Gaussian, Operator
+from ftls_gpu._backends.matrices import Matrix
+from ftls_gpu._backends.passes import Merge, Passes, Product
+from ftls_gpu._backends.sampling import Candidates
+from ftls_gpu._numerics.linalg import Array
+
 from . import dense, devices, qr, sketching, sparse
 from .launch import copies_for
 from .sources import Csr, Rows, Slab, Source, no_columns
@@ -23,33 +23,29 @@ _Result = TypeVar("_Result")
 
 #: The most that a pass converts, densifies or multiplies out at a time.
 _PANEL_ENTRIES = 2**23
-# Beyond this many columns, cuBLAS forms the rough Gram matrix, so many rows at a time. Users may have it round to TF32.
-_WIDE_COLUMNS, _ROUGH_ROWS, _CUBLAS_SINGLE_ERROR = 256, 1024, 2.0**-9
+# Beyond this many columns, cuBLAS forms the float32 Gram matrix, so many rows at a time. Users may have it round to
+# TF32.
+_WIDE_COLUMNS, _SINGLE_ROWS, _CUBLAS_SINGLE_ERROR = 256, 1024, 2.0**-9
 
 
-class CudaPasses:
-    """See `Passes`. The matrices must be on the current device. Complex columns count twice, as in `Source`."""
+class CudaPasses(Passes):
+    """The matrices must be on the current device. Complex columns count twice, as in `Source`."""
 
     def __init__(self, matrices: Sequence[Matrix]) -> None:
         self.sources = [Source(matrix) for matrix in matrices]
-        self.scale = 1.0
-        self.m: int = matrices[0].shape[0]
-        self.k = sum(source.columns for source in self.sources)
+        super().__init__(matrices[0].shape[0], sum(source.columns for source in self.sources), cupy.empty(0))
         self.entries = sum(source.entries for source in self.sources)
         self.sparse = is_mostly_zero(self.entries, self.m, self.k)
         self._panel_rows = max(_PANEL_ENTRIES // self.k, 1)
 
-    def sketch(self, operator: Operator) -> Array:
-        if isinstance(operator, Gaussian):
-            return operator.magnitude * self._gaussian_sketch(operator)
-        edges = cupy.asarray(operator.band_edges)
-        copies = cupy.zeros((copies_for(operator.rows * self.k, self.entries), operator.rows, self.k))
+    def sketch(self, sketcher: Operator) -> Array:
+        if isinstance(sketcher, Gaussian):
+            return sketcher.magnitude * self._gaussian_sketch(sketcher)
+        edges = cupy.asarray(sketcher.band_edges)
+        copies = cupy.zeros((copies_for(sketcher.rows * self.k, self.entries), sketcher.rows, self.k))
         for rows in self._slabs():
-            sketching.add_sketch(rows, operator.seed, edges, copies)
-        return operator.magnitude * cupy.sum(copies, axis=0)
-
-    def sketch_gram(self, operator: Operator) -> Array:
-        return gram_of(self.sketch(operator))
+            sketching.add_sketch(rows, sketcher.seed, edges, copies)
+        return sketcher.magnitude * cupy.sum(copies, axis=0)
 
     def gram(self) -> Array:
         if self.sparse:
@@ -58,16 +54,16 @@ class CudaPasses:
             return sum(map(dense.gram, self._dense_slabs()))
         return sum(panel.T @ panel for panel in self.panels())
 
-    def rough_gram(self) -> Array:
-        if not self._has_rough_gram:
+    def single_gram(self) -> Array:
+        if not self._has_single_gram:
             return self.gram()
         if self.k <= dense.GRAM_COLUMNS:
             return sum(dense.gram(rows, "float") for rows in self._dense_slabs())
         out = cupy.zeros((self.k, self.k))
         for panel in self.panels():
             single = panel.astype(np.float32)
-            for start in range(0, single.shape[0], _ROUGH_ROWS):
-                out += single[start : start + _ROUGH_ROWS].T @ single[start : start + _ROUGH_ROWS]
+            for start in range(0, single.shape[0], _SINGLE_ROWS):
+                out += single[start : start + _SINGLE_ROWS].T @ single[start : start + _SINGLE_ROWS]
         return out
 
     def sampled_gram(self, first: int, step: int) -> Array:
@@ -108,9 +104,6 @@ class CudaPasses:
                     sums[-1] += cupy.sum(squares, axis=0)
         return cupy.concatenate(sums)
 
-    def residual(self, basis: Array) -> float:
-        return float(sum(squared_norms(panel - (panel @ basis) @ basis.T) for panel in self.panels()))
-
     def row_norms(self, weights: Array) -> Array:
         out = cupy.empty(self.m)
         for rows in self._slabs() if self.sparse else self._dense_slabs():
@@ -144,16 +137,13 @@ class CudaPasses:
                 largest = cupy.maximum(largest, cupy.max(cupy.abs(values)))
         return float(largest)
 
-    def first_nonfinite(self) -> tuple[int, int]:
+    def first_nonfinite(self) -> tuple[int, int] | None:
         found, left = [], 0
         for source in self.sources:
             if place := self._first_nonfinite(source):
                 found.append((place[0], left + place[1]))
             left += source.columns
-        return min(found)
-
-    def quiet_blas(self) -> AbstractContextManager[None]:
-        return nullcontext()
+        return min(found, default=None)
 
     def estimates(self) -> Estimates:
         # From data sheets, not measured: 500 GB/s, 0.5 TFLOP/s in float64, 20 atomic additions a nanosecond.
@@ -171,15 +161,15 @@ class CudaPasses:
             flop=5 * flop,
             normal=100 * flop,
             # Single precision is 32 to 64 times faster on most GPUs, and twice on the rest.
-            rough_gram=read * (1 if self.k <= dense.GRAM_COLUMNS else 5) + entries * self.k * flop / 4
-            if self._has_rough_gram
+            single_gram=read * (1 if self.k <= dense.GRAM_COLUMNS else 5) + entries * self.k * flop / 4
+            if self._has_single_gram
             else math.inf,
             sampling=math.inf if any(source.sparse for source in self.sources) else 2e-4,
         )
 
-    def gram_error(self, rough: bool = False) -> float:
-        if rough:
-            return ROUGH_GRAM_ERROR if self.k <= dense.GRAM_COLUMNS else _CUBLAS_SINGLE_ERROR
+    def gram_error(self, single: bool = False) -> float:
+        if single:
+            return SINGLE_GRAM_ERROR if self.k <= dense.GRAM_COLUMNS else _CUBLAS_SINGLE_ERROR
         if self.sparse:
             chain = self.m / sparse.gram_copies(self.m, self.k, self.entries / self.m) + 64
         elif self.k <= dense.GRAM_COLUMNS:
@@ -198,19 +188,19 @@ class CudaPasses:
             yield self.take_rows(cupy.arange(start, stop, dtype=np.int64), cupy.ones(stop - start))
 
     @property
-    def _has_rough_gram(self) -> bool:
+    def _has_single_gram(self) -> bool:
         return not self.sparse and not dense.GRAM_COLUMNS < self.k <= _WIDE_COLUMNS
 
-    def _gaussian_sketch(self, operator: Gaussian) -> Array:
-        out, left = cupy.zeros((self.k, operator.rows)), 0
+    def _gaussian_sketch(self, sketcher: Gaussian) -> Array:
+        out, left = cupy.zeros((self.k, sketcher.rows)), 0
         for source in self.sources:
             part = out[left : left + source.columns]
             if source.sparse:
-                sketching.add_sparse_gaussian(source.matrix, self.m, self.scale, operator, part)
+                sketching.add_sparse_gaussian(source.matrix, self.m, self.scale, sketcher, part)
             else:
-                for start, stop in self._ranges(max(_PANEL_ENTRIES // max(operator.rows, source.columns), 1)):
+                for start, stop in self._ranges(max(_PANEL_ENTRIES // max(sketcher.rows, source.columns), 1)):
                     panel = self.scale * source.slab(start, stop).values.astype(np.float64, copy=False)
-                    part += panel.T @ sketching.normals(operator, start, stop)
+                    part += panel.T @ sketching.normals(sketcher, start, stop)
             left += source.columns
         return out.T
 

@@ -8,7 +8,8 @@ import cupy
 import cupyx
 import numpy as np
 
-from ..._linalg import Array
+from ftls_gpu._numerics.linalg import Array
+
 from .launch import SHARED_WORDS, THREADS, WARP, ceil_divide, grid, launch, most_shared_words, struct
 from .sources import Dense, Rows, no_columns
 

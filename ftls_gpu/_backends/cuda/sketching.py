@@ -3,10 +3,11 @@
 import cupy
 import numpy as np
 
-from ..._linalg import Array
-from .. import selection
-from ..hashing import Gaussian
-from ..passes import Candidates
+from ftls_gpu._backends import sampling
+from ftls_gpu._backends.hashing import Gaussian
+from ftls_gpu._backends.sampling import Candidates
+from ftls_gpu._numerics.linalg import Array
+
 from .launch import THREADS, WARP, ceil_divide, grid, lanes_for, launch, struct
 from .sources import Csr, Dense, Rows, Slab
 
@@ -57,7 +58,7 @@ def add_sparse_gaussian(matrix: Csr, rows: int, scale: float, operator: Gaussian
 
 
 def best_rows(scores: Array, count: int, seed: int) -> Candidates:
-    """As `selection.candidates` from row 0, with nothing of the size of ``scores`` sorted or stored."""
+    """As `sampling.candidates` from row 0, with nothing of the size of ``scores`` sorted or stored."""
     blocks, arguments = grid(scores.size, THREADS), (scores, scores.size, np.uint64(seed))
     counts = cupy.zeros(_BINS, np.uint64)
     launch("sample_rows", "count_priorities", blocks, *arguments, counts)
@@ -72,7 +73,7 @@ def best_rows(scores: Array, count: int, seed: int) -> Candidates:
     launch("sample_rows", "collect_rows", blocks, *arguments, np.int32(last_bin), spares, found, indices, priorities)
     order = cupy.argsort(indices[: int(found[0])])
     indices = cupy.take(indices, order)
-    return selection.best(Candidates(indices, cupy.take(scores, indices), cupy.take(priorities, order)), count)
+    return sampling.best(Candidates(indices, cupy.take(scores, indices), cupy.take(priorities, order)), count)
 
 
 def gather(slab: Slab, length: float, indices: Array, factors: Array, scale: float, out: Array) -> None:

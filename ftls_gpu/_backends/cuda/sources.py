@@ -8,8 +8,9 @@ from typing import NamedTuple
 import cupy
 import numpy as np
 
-from ..._linalg import Array
-from ..matrices import Matrix, is_sparse
+from ftls_gpu._backends.matrices import Matrix, is_sparse
+from ftls_gpu._numerics.linalg import Array
+
 from .launch import struct
 
 _C_TYPES = {"float32": "float", "float64": "double", "int32": "int", "int64": "long long"}

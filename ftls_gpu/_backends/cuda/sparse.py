@@ -3,7 +3,8 @@
 import cupy
 import numpy as np
 
-from ..._linalg import Array
+from ftls_gpu._numerics.linalg import Array
+
 from . import dense
 from .launch import THREADS, WARP, copies_for, grid, lanes_for, launch
 from .sources import Rows

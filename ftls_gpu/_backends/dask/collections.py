@@ -1,4 +1,4 @@
-"""Dask's arrays and data frames: their sizes, and their rows in blocks that line up."""
+"""Dask's arrays: their sizes, their rows in blocks that line up, and graphs over those blocks."""
 
 import math
 import uuid
@@ -14,8 +14,8 @@ import numpy as np
 from dask.delayed import Delayed as _Lazy
 from dask.highlevelgraph import HighLevelGraph
 
-from ..._linalg import Array, namespace
-from ..matrices import Matrix, dense, is_cupy, is_dask, is_sparse
+from ftls_gpu._backends.matrices import Matrix, dense, is_cupy, is_dask, is_sparse
+from ftls_gpu._numerics.linalg import Array, namespace
 
 #: A lazy value.
 Delayed = Any
@@ -155,6 +155,8 @@ def _sliced(block: Matrix, start: int, stop: int, declared: int) -> Matrix:
 
 
 def _joined(axis: int, *blocks: Matrix) -> Matrix:
+    if any(map(np.ma.isMaskedArray, blocks)):  # Whoever reads the block must still see its mask.
+        return np.ma.concatenate(blocks, axis)  # type: ignore[no-untyped-call]
     if not any(map(is_sparse, blocks)):
         return namespace(blocks[0]).concat(blocks, axis=axis)
     if is_cupy(blocks[0]):

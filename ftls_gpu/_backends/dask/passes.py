@@ -2,19 +2,30 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
-from ..._linalg import Array, adjoint, gram_of, is_complex, namespace, norm, squared_norms, triangular_factor
-from .. import blas
-from ..adjustment import Adjustment
-from ..blocks import Block, BlockPasses, Merge
-from ..cpu.estimates import host_estimates
-from ..cuda import devices
-from ..host_memory import free_host_memory
-from ..matrices import Matrix, has_sparse_blocks, is_cupy, is_dask, stored_entries
-from ..passes import Estimates, Product, is_mostly_zero
+from ftls_gpu._backends import blas
+from ftls_gpu._backends.adjustment import Adjustment
+from ftls_gpu._backends.blocks import Block, BlockPasses
+from ftls_gpu._backends.cpu.estimates import host_estimates
+from ftls_gpu._backends.cuda import devices
+from ftls_gpu._backends.estimates import Estimates, is_mostly_zero
+from ftls_gpu._backends.host_memory import free_host_memory
+from ftls_gpu._backends.matrices import Matrix, has_sparse_blocks, is_cupy, is_dask, stored_entries
+from ftls_gpu._backends.passes import Merge, Product
+from ftls_gpu._numerics.linalg import (
+    Array,
+    adjoint,
+    gram_of,
+    is_complex,
+    namespace,
+    norm,
+    squared_norms,
+    triangular_factor,
+)
+
 from . import collections, tasks
 
 _Result = TypeVar("_Result")
@@ -26,10 +37,11 @@ _ASSUMED_DENSITY = 0.05
 
 
 class DaskPasses(BlockPasses):
-    """See `Passes`. Once the R factor is known it stands for the data, so the passes that allow it read nothing."""
+    """Once the R factor is known it stands for the data, so the passes that allow it read nothing."""
 
-    def __init__(self, matrices: Sequence[Matrix], model: Array) -> None:
-        super().__init__(collections.row_edges(matrices), model)
+    def __init__(self, named: Mapping[str, Matrix], prototype: Array) -> None:
+        matrices, self._names = list(named.values()), list(named)
+        super().__init__(collections.row_edges(matrices), sum(matrix.shape[1] for matrix in matrices), prototype)
         self._matrices, self._resident = matrices, all(map(collections.is_resident, matrices))
         self._blocks = [collections.blocks_at(matrix, self.edges) for matrix in matrices]
         self._adjustment: Adjustment | None = None
@@ -41,6 +53,7 @@ class DaskPasses(BlockPasses):
     def adjusted(self, adjustment: Adjustment) -> "DaskPasses":
         view = copy.copy(self)
         view._adjustment, view._factors, view.scale = adjustment, {}, 1.0
+        view.k += adjustment.ones
         if adjustment.weights is not None:
             view._weights = collections.blocks_at(adjustment.weights, self.edges)
         return view
@@ -53,22 +66,22 @@ class DaskPasses(BlockPasses):
         return self._factors[self.scale]
 
     def gram(self) -> Array:
-        return super().gram() if (r := self._stand_in()) is None else gram_of(r)
+        return super().gram() if (r := self._known_factor()) is None else gram_of(r)
 
     def product(self, basis: Array, with_normal: bool = True) -> Product:
-        if (r := self._stand_in()) is None:
+        if (r := self._known_factor()) is None:
             return super().product(basis, with_normal)
         image = r @ basis
         return Product(adjoint(r) @ image, gram_of(image), norm(r) ** 2)
 
     def column_norms(self) -> Array:
-        return super().column_norms() if (r := self._stand_in()) is None else squared_norms(r, axis=0)
+        return super().column_norms() if (r := self._known_factor()) is None else squared_norms(r, axis=0)
 
     def residual(self, basis: Array) -> float:
-        r = self._stand_in()
+        r = self._known_factor()
         return super().residual(basis) if r is None else norm(r - (r @ basis) @ adjoint(basis)) ** 2
 
-    def quiet_blas(self) -> AbstractContextManager[None]:
+    def single_threaded_blas(self) -> AbstractContextManager[None]:
         return blas.one_thread()
 
     def estimates(self) -> Estimates:
@@ -76,16 +89,16 @@ class DaskPasses(BlockPasses):
         return estimates._replace(r_factor=0.0) if self._has_factor else estimates
 
     def free_memory(self) -> float:
-        return devices.free_bytes() if is_cupy(self.model) else free_host_memory()
+        return devices.free_bytes() if is_cupy(self.prototype) else free_host_memory()
 
     def _first_estimates(self) -> Estimates:
-        m, k = self.edges[-1], sum(matrix.shape[1] for matrix in self._matrices)
+        m, k = self.m, self.k
         sizes = [
             stored_entries(matrix) * (_ASSUMED_DENSITY if is_dask(matrix) and has_sparse_blocks(matrix) else 1)
             for matrix in self._matrices
         ]
         inner = host_estimates(
-            m, k, sum(sizes) * (4 if is_complex(self.model) else 1), is_mostly_zero(sum(sizes), m, k)
+            m, k, sum(sizes) * (4 if is_complex(self.prototype) else 1), is_mostly_zero(sum(sizes), m, k)
         )
         fetch = _GRAPH_SECONDS + _BLOCK_SECONDS * len(self.edges)
         if not self._resident:
@@ -98,7 +111,7 @@ class DaskPasses(BlockPasses):
             # A Gram matrix may need a second read, to correct it.
             gram=2 * fetch + inner.gram,
             r_factor=fetch + inner.r_factor,
-            rough_gram=fetch + inner.rough_gram if in_memory else math.inf,
+            single_gram=fetch + inner.single_gram if in_memory else math.inf,
             sampling=0.0 if in_memory and fetch < inner.gram / 8 else math.inf,
         )
 
@@ -110,7 +123,7 @@ class DaskPasses(BlockPasses):
     def _has_factor(self) -> bool:
         return self.scale in self._factors or (self._adjustment is not None and self._key in self._centred)
 
-    def _stand_in(self) -> Array | None:
+    def _known_factor(self) -> Array | None:
         """R, if it is known. A model takes several passes to set up, so for one R is found first if it is cheap."""
         if not self._has_factor:
             estimates = self._first_estimates()
@@ -120,23 +133,26 @@ class DaskPasses(BlockPasses):
 
     def _adjusted_factor(self, adjustment: Adjustment) -> Array:
         if self._key not in self._centred:
-            self._centred[self._key] = self._computed(tasks.CentredJob(*self._setting))
-        xp, rows = namespace(self.model), self._centred[self._key].about(adjustment.shift)
+            self._centred[self._key] = self._computed(tasks.CentredJob(self._setting))
+        xp, rows = namespace(self.prototype), self._centred[self._key].about(adjustment.shift)
         scaled = rows[:, :-1] * adjustment.scales
         return triangular_factor(xp.concat([scaled, rows[:, -1:]], axis=1) if adjustment.ones else scaled)
 
     def _reduce(
         self, task: Callable[[Block], _Result], merge: Merge, only: Sequence[int] | None = None, extra: Matrix = None
     ) -> _Result:
-        result: _Result = self._computed(tasks.PassJob(task, merge, *self._setting), only, extra)
+        result: _Result = self._computed(tasks.PassJob(task, merge, self._setting), only, extra)
         return result
 
     @property
-    def _setting(self) -> tuple[Array, Adjustment | None, float, int]:
+    def _setting(self) -> tasks.Setting:
         adjustment = self._adjustment and self._adjustment._replace(weights=None)
-        return self.model, adjustment, self.scale, sum(map(stored_entries, self._matrices))
+        entries = sum(map(stored_entries, self._matrices))
+        return tasks.Setting(self._names, self.prototype, adjustment, self.scale, entries)
 
-    def _computed(self, job: tasks.Job, only: Sequence[int] | None = None, extra: Matrix = None) -> Any:
+    def _computed(
+        self, job: tasks.PassJob | tasks.CentredJob, only: Sequence[int] | None = None, extra: Matrix = None
+    ) -> Any:
         edges, count = self.edges, len(self.edges) - 1
         extras = [None] * count if extra is None else collections.blocks_at(extra, edges)
         arguments = [
@@ -144,5 +160,5 @@ class DaskPasses(BlockPasses):
             for i in (range(count) if only is None else only)
         ]
         graph = collections.reduction(tasks.on_block, tasks.merged, job, arguments)
-        with self.quiet_blas():  # for as long as the whole pass, if it runs in this process
+        with self.single_threaded_blas():  # for as long as the whole pass, if it runs in this process
             return graph.compute()

@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 
-from ..._linalg import Array, namespace
-from ..matrices import Matrix, is_dask
+from ftls_gpu._backends.matrices import Matrix, is_dask
+from ftls_gpu._numerics.linalg import Array, namespace
+
 from . import collections, tasks
 
 #: From the index of a block's first row, if that is known, and the block of each input, to a block of each output.
@@ -13,9 +14,9 @@ RowFunction = Callable[..., Sequence[Array]]
 
 
 def mapped(
-    function: RowFunction, inputs: Sequence[Matrix], shapes: Sequence[tuple[int, ...]], model: Array
+    function: RowFunction, inputs: Sequence[Matrix], shapes: Sequence[tuple[int, ...]], prototype: Array
 ) -> list[Array]:
-    """``shapes`` are those of one row of each output, and ``model`` is of their kind and type.
+    """``shapes`` are those of one row of each output, and ``prototype`` is of their kind and type.
 
     Nothing is read, unless blocks of unknown length have to be lined up with others.
     """
@@ -32,24 +33,24 @@ def mapped(
         edges = collections.row_edges(inputs)
         blocks = [collections.blocks_at(matrix, edges) for matrix in inputs]
         firsts, rows = edges[:-1], [stop - start for start, stop in pairwise(edges)]
-    job = collections.constant(_RowJob(function, shapes, model))
+    job = collections.constant(_RowJob(function, shapes, prototype))
     results = [collections.call(_RowJob.run, job, *arguments) for arguments in zip(firsts, *blocks, strict=True)]
     return [
-        collections.array_of(collections.items(results, place), rows, shape, _nothing(shape, model))
+        collections.array_of(collections.items(results, place), rows, shape, _nothing(shape, prototype))
         for place, shape in enumerate(shapes)
     ]
 
 
 class _RowJob:
-    def __init__(self, function: RowFunction, shapes: Sequence[tuple[int, ...]], model: Array) -> None:
-        self.function, self.shapes, self.model = function, shapes, model
+    def __init__(self, function: RowFunction, shapes: Sequence[tuple[int, ...]], prototype: Array) -> None:
+        self.function, self.shapes, self.prototype = function, shapes, prototype
 
     def run(self, first: int | None, *blocks: Matrix) -> Sequence[Array]:
-        with tasks.on_worker(self.model):
+        with tasks.on_worker(self.prototype):
             if not any(block.shape[0] for block in blocks):
-                return [_nothing(shape, self.model) for shape in self.shapes]
+                return [_nothing(shape, self.prototype) for shape in self.shapes]
             return self.function(first, *blocks)
 
 
-def _nothing(shape: tuple[int, ...], model: Array) -> Array:
-    return namespace(model).zeros((0, *shape), dtype=model.dtype)
+def _nothing(shape: tuple[int, ...], prototype: Array) -> Array:
+    return namespace(prototype).zeros((0, *shape), dtype=prototype.dtype)

@@ -1,4 +1,4 @@
-"""What runs on a worker."""
+"""What runs on a worker. A job is a single value in the graph, so that a large operand is sent to each only once."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
@@ -7,45 +7,51 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ... import _inputs
-from ..._linalg import Array, adjoint, is_complex, largest_magnitude, like, namespace, triangular_factor
-from .. import blas, passes_for
-from ..adjustment import Adjustment
-from ..blocks import Block, Merge
-from ..cuda import devices
-from ..matrices import Matrix, dense, is_cupy
+from ftls_gpu._backends import blas
+from ftls_gpu._backends.adjustment import Adjustment
+from ftls_gpu._backends.blocks import Block
+from ftls_gpu._backends.cuda import devices
+from ftls_gpu._backends.dispatch import passes_for
+from ftls_gpu._backends.matrices import Matrix, checked_matrix, dense, home, is_cupy, unmasked
+from ftls_gpu._backends.passes import Merge, Passes
+from ftls_gpu._numerics.linalg import Array, adjoint, is_complex, largest_magnitude, like, namespace, triangular_factor
+
 from .collections import check_rows
 
 
 @contextlib.contextmanager
-def on_worker(model: Array) -> Iterator[None]:
+def on_worker(prototype: Array) -> Iterator[None]:
     """Dask runs a task on each core, so each takes one thread. The caller judges what is not finite."""
-    device = devices.working_on(model.device) if is_cupy(model) else contextlib.nullcontext()
+    device = devices.working_on(prototype.device) if is_cupy(prototype) else contextlib.nullcontext()
     with device, np.errstate(all="ignore"), blas.as_worker():
         yield
 
 
-class Job:
-    """One pass. It is a single value in the graph, so that a large operand is sent to each worker only once."""
+class Setting(NamedTuple):
+    #: Of the arguments that the blocks belong to.
+    names: Sequence[str]
+    prototype: Array
+    #: With no weights, which come with each block.
+    adjustment: Adjustment | None
+    scale: float
+    #: In all blocks together.
+    entries: int
 
-    def __init__(self, model: Array, adjustment: Adjustment | None, scale: float, entries: int) -> None:
-        """``adjustment`` has no weights, which come with each block. ``entries`` counts those of all blocks."""
-        self.model, self.adjustment, self.scale, self.entries = model, adjustment, scale, entries
-
-    def block(self, matrices: Sequence[Matrix], adjustment: Adjustment | None, first: int, extra: Array) -> Block:
-        passes = passes_for(matrices, self.model, adjustment, self.entries)
+    def passes(self, matrices: Sequence[Matrix], adjustment: Adjustment | None) -> Passes:
+        passes = passes_for(matrices, self.prototype, adjustment, self.entries)
         passes.scale = self.scale
-        return Block(passes, first, extra)
+        return passes
 
 
-class PassJob(Job):
-    def __init__(self, task: Callable[[Block], Any], merge: Merge, *setting: Any) -> None:
-        super().__init__(*setting)
-        self.task, self.merge = task, merge
+class PassJob:
+    """Any pass: a task for each block, and a merge."""
+
+    def __init__(self, task: Callable[[Block], Any], merge: Merge, setting: Setting) -> None:
+        self.task, self.merge, self.setting = task, merge, setting
 
     def result(self, matrices: Sequence[Matrix], weights: Array, first: int, extra: Array) -> Any:
-        adjustment = self.adjustment and self.adjustment._replace(weights=weights)
-        return self.task(self.block(matrices, adjustment, first, extra))
+        adjustment = self.setting.adjustment and self.setting.adjustment._replace(weights=weights)
+        return self.task(Block(self.setting.passes(matrices, adjustment), first, extra))
 
 
 class Centred(NamedTuple):
@@ -61,18 +67,21 @@ class Centred(NamedTuple):
         return namespace(ones).concat([self.r[:, :-1] + ones * (self.shift - shift), ones], axis=1)
 
 
-class CentredJob(Job):
-    """Each block is centred on its own means, so that a large offset costs no digits."""
+class CentredJob:
+    """The pass that gives `Centred`. Each block is centred on its own means, so that a large offset costs no digits."""
+
+    def __init__(self, setting: Setting) -> None:
+        self.setting = setting
 
     def result(self, matrices: Sequence[Matrix], weights: Array, first: int, extra: Array) -> Centred:
-        xp, k = namespace(self.model), sum(matrix.shape[1] for matrix in matrices)
-        plain = Adjustment(weights, like(np.zeros(k), self.model), like(np.ones(k), self.model, xp.float64), True)
-        last = like(np.arange(k + 1)[:, None] == k, self.model)
-        sums = self.block(matrices, plain, first, None).passes.product(last / self.scale).normal
-        weight, shift = largest_magnitude(sums[k:, :]), plain.shift
+        prototype, k = self.setting.prototype, sum(matrix.shape[1] for matrix in matrices)
+        shift, scales = like(np.zeros(k), prototype), like(np.ones(k), prototype, namespace(prototype).float64)
+        plain, last = Adjustment(weights, shift, scales, True), like(np.arange(k + 1)[:, None] == k, prototype)
+        sums = self.setting.passes(matrices, plain).product(last / self.setting.scale).normal
+        weight = largest_magnitude(sums[k:, :])
         if weight > 0 and np.isfinite(largest_magnitude(sums)):
             shift = adjoint(sums[:k, :])[0, :] / weight
-        return Centred(self.block(matrices, plain._replace(shift=shift), first, None).passes.r_factor(), shift, weight)
+        return Centred(self.setting.passes(matrices, plain._replace(shift=shift)).r_factor(), shift, weight)
 
     @staticmethod
     def merge(earlier: Centred, later: Centred) -> Centred:
@@ -83,16 +92,23 @@ class CentredJob(Job):
 
 
 def on_block(job: PassJob | CentredJob, first: int, rows: int, weights: Array, extra: Array, *blocks: Matrix) -> Any:
-    for block in blocks:
-        check_rows(block, rows)
-    with on_worker(job.model):
-        named = _inputs.as_arrays({"the Dask array's meta": job.model} | dict(zip("AB", blocks, strict=False)))
-        matrices = [_inputs.as_matrix(f"a block of {name}", named[name]) for name in "AB"[: len(blocks)]]
-        if not is_complex(job.model) and any(matrix.dtype.kind == "c" for matrix in matrices):
-            raise TypeError("a block is complex, but its Dask array has a real dtype")
-        return job.result(matrices, weights if weights is None else dense(weights), first, dense(extra))
+    names, prototype = job.setting.names, job.setting.prototype
+    with on_worker(prototype):
+        matrices = [_checked(name, block, first, rows, prototype) for name, block in zip(names, blocks, strict=True)]
+        return job.result(matrices, dense(unmasked("weights", weights)), first, dense(unmasked("noise_std", extra)))
 
 
 def merged(job: PassJob | CentredJob, *results: Any) -> Any:
-    with on_worker(job.model):
+    with on_worker(job.setting.prototype):
         return reduce(job.merge, results)
+
+
+def _checked(name: str, block: Matrix, first: int, rows: int, prototype: Array) -> Matrix:
+    """A block is not seen until it is computed, and may be other than its array declared."""
+    check_rows(block, rows)
+    block = unmasked(name, block if hasattr(block, "dtype") else np.asarray(block), first)
+    if block.dtype.kind not in "biuf" + "c" * is_complex(prototype):
+        raise TypeError(f"a block of {name} has the type {block.dtype}, which is not what its Dask array declares")
+    if home(block) != home(prototype):
+        raise ValueError(f"a block of {name} is not of the library or on the device that its Dask array declares")
+    return checked_matrix(f"a block of {name}", block)

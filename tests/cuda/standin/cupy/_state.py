@@ -14,6 +14,8 @@ class Machine:
     checked: bool = False
     #: A cuSOLVER routine that fails to converge.
     failing: str | None = None
+    #: Whether failures go unreported, and leave a NaN: or in a Cholesky factor, what is left of the matrix.
+    silent: bool = False
 
     waits: int = 0
     uploads: int = 0

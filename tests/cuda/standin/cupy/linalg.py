@@ -14,12 +14,20 @@ def _cusolver(name, a, **options):
     if values.dtype == np.float16:
         raise TypeError("float16 is unsupported in linalg")
     failed = machine.failing == name or (name != "qr" and not np.isfinite(values).all())
+    if name == "cholesky" and not failed:
+        failed = np.linalg.eigvalsh(values)[0] <= 0
     if thread.linalg == "raise":
         machine.waits += 1
-        if failed:
+        if failed and not machine.silent:
             raise LinAlgError(f"Error reported by {name} in cuSOLVER. devInfo = 1.")
+    if failed and name == "cholesky":  # It stops at the first pivot that is not positive, and leaves that in place.
+        return _array.wrap(np.tril(values) * np.where(np.arange(len(values)) == len(values) - 1, 0, 1))
     with np.errstate(all="ignore"):
-        result = getattr(np.linalg, name)(np.ones_like(values) if failed else values, **options)
+        result = getattr(np.linalg, name)(
+            np.eye(*values.shape[-2:]) + np.zeros_like(values) if failed else values, **options
+        )
+    if failed and machine.silent:
+        (result[0 if name == "qr" else -1] if isinstance(result, tuple) else result)[...] = np.nan
     if name in ("svd", "eigh"):
         # The signs of vectors are arbitrary, and cuSOLVER's are not LAPACK's.
         result[0 if name == "svd" else 1][:, 1 : min(values.shape) : 2] *= -1

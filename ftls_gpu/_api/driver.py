@@ -1,0 +1,161 @@
+"""From the arguments of `tls`, `ftls` or the estimator to a result."""
+
+import contextlib
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ftls_gpu._backends.problem import Problem
+from ftls_gpu._inputs import door, frames
+from ftls_gpu._inputs.labels import Labels
+from ftls_gpu._inputs.model_options import ModelOptions
+from ftls_gpu._models.fitting import ModelFit, fitted
+from ftls_gpu._numerics.errors import AccuracyWarning, NongenericWarning, warn
+from ftls_gpu._numerics.linalg import is_finite
+from ftls_gpu._results.details import Details
+from ftls_gpu._results.result import TLSResult
+from ftls_gpu._sketch import operators
+from ftls_gpu._solvers.exact import auto as exact
+from ftls_gpu._solvers.request import Request, Sketching
+from ftls_gpu._solvers.sketched import auto as sketched
+
+from . import options
+
+NONGENERIC_CHOICES = ("truncate", "split")
+# Up to this many columns, even k×k algebra gains nothing from threads.
+_LIGHT_COLUMNS = 256
+
+
+def exact_request(method: Any, lam: Any, nongeneric: Any) -> Request:
+    """The checked options of `tls`. The rank is filled in once the data is known."""
+    return replace(_request(method, exact.METHODS, lam, nongeneric), wants_moments=True)
+
+
+def sketched_request(
+    method: Any,
+    lam: Any,
+    nongeneric: Any,
+    eps: Any,
+    rng: options.Seed,
+    delta: Any = None,
+    sketch: Any = "auto",
+    sketch_size: Any = None,
+    repeats: Any = 1,
+) -> Request:
+    """The checked options of `ftls`, but for the rank and the size of the sketch."""
+    request, kind = (
+        _request(method, sketched.METHODS, lam, nongeneric),
+        options.one_of("sketch", sketch, ("auto", *operators.KINDS)),
+    )
+    repeats = options.integer("repeats", repeats, 1, math.inf, "of at least 1")
+    return replace(
+        request,
+        eps=options.positive("eps", eps),
+        delta=None if delta is None else options.positive("delta", delta, or_zero=True),
+        sketching=Sketching(kind, sketch_size, repeats, options.generator(rng)),
+    )
+
+
+def run(
+    A: Any,
+    B: Any,
+    model_options: ModelOptions,
+    request: Request,
+    rank: Any,
+    labels: Mapping[str, Labels] | None = None,
+    any_shape: bool = False,
+) -> TLSResult:
+    """With ``any_shape``, the rank may exceed the rows, and is then lowered."""
+    with door.regression(A, B, model_options, labels) as call:
+        problem, model = call.problem, call.model
+        request = _sized(request, problem, rank, any_shape)
+        if model.entry_std is not None and request.sketching:
+            raise ValueError(
+                "noise_std with an error for each entry cannot be sketched, as a sketch mixes the rows; "
+                f"use tls, or give it the shape ({problem.k},)"
+            )
+        light = request.method != "svd" and problem.k <= _LIGHT_COLUMNS
+        with problem.passes.single_threaded_blas() if light else contextlib.nullcontext():
+            outcome = fitted(problem, model, request, sketched.solve if request.sketching else exact.solve)
+        notes = _notes(outcome)
+        result = _published(call, outcome, request, notes)
+        for note in notes:
+            warn(note)
+        return result
+
+
+def _request(method: Any, methods: tuple[str, ...], lam: Any, nongeneric: Any) -> Request:
+    method, lam = options.one_of("method", method, methods), options.positive("lam", lam, or_zero=True)
+    return Request(method, 0, lam, options.one_of("nongeneric", nongeneric, NONGENERIC_CHOICES))
+
+
+def _sized(request: Request, problem: Problem, rank: Any, any_shape: bool) -> Request:
+    m, n, sketching = problem.m, problem.n, request.sketching
+    rank = n if rank is None else options.integer("rank", rank, 0, n, f"from 0 to n = {n}")
+    if m < rank and not any_shape:
+        raise ValueError(
+            f"A has {m} rows and {n} columns, but needs at least as many rows as the rank, which is {rank}; each row "
+            f"is one observation, so transpose A if it is the other way round, or pass a rank of at most {m}"
+        )
+    if sketching and sketching.size is not None:
+        least, name = (n, "n") if m >= n else (max(rank, 1), "rank")
+        size = options.integer("sketch_size", sketching.size, least, math.inf, f"of at least {name} = {least}")
+        sketching = replace(sketching, size=size)
+    return replace(request, rank=rank, sketching=sketching)
+
+
+def _notes(outcome: ModelFit) -> list[Warning]:
+    fit, notes = outcome.fit, list[Warning]()
+    if fit.inaccuracy:
+        notes.append(AccuracyWarning(f"the result of method={fit.method!r} may be inaccurate: {fit.inaccuracy}"))
+    if outcome.warning:
+        notes.append(AccuracyWarning(outcome.warning))
+    if fit.truncated or fit.split:
+        remedy = (
+            f"the rank was lowered to {outcome.rank}; nongeneric='split' approaches the optimal cost with a huge X"
+            if fit.truncated
+            else "this X approaches it by being very large; nongeneric='truncate' lowers the rank instead"
+        )
+        cause = "the problem is nongeneric (are columns of A collinear, or unrelated to B?)"
+        notes.append(NongenericWarning(f"{cause}, so no X attains the optimal cost: {remedy}"))
+    return notes
+
+
+def _published(call: door.Regression, outcome: ModelFit, request: Request, notes: list[Warning]) -> TLSResult:
+    """The fit in the caller's type and shape."""
+    problem, model, labels, shape, export = call
+    xp, fit, precise = problem.xp, outcome.fit, problem.xp.reshape(outcome.intercept, shape)
+    x, intercept = (
+        xp.reshape(xp.astype(outcome.x, problem.dtype), (problem.n, *shape)),
+        xp.astype(precise, problem.dtype),
+    )
+    if not model.is_plain and (math.isnan(outcome.cost) or not is_finite(x, intercept)):
+        raise np.linalg.LinAlgError("the fit is not finite: a factorization failed, or X overflows in these units")
+    is_rounded = model.intercept and intercept.dtype != precise.dtype
+    index = next((own.index for own in labels.values() if own.index is not None), None)
+    details = Details(
+        rows=model.rows,
+        has_intercept=model.intercept,
+        calibrated=model.calibrated,
+        predictors=labels["A"].columns,
+        responses=labels["B"].columns,
+        projection=outcome.projection,
+        uncertainty=outcome.uncertainty if request.wants_moments else "ftls bounds the cost and not X; use tls",
+        gap_ratio=fit.gap_ratio if request.wants_moments else None,
+        notes=tuple(map(str, notes)),
+        intercept_remainder=xp.asarray(precise - xp.astype(intercept, precise.dtype)) if is_rounded else None,
+        row_labels=None if model.entry_std is None else frames.plain_index(index),
+    )
+    return TLSResult(
+        x=export(x),
+        intercept=export(intercept),
+        cost=float(outcome.cost),
+        objective=float(outcome.objective),
+        rank=outcome.rank,
+        method=fit.method,
+        sketch_size=fit.sketch_size,
+        _details=details,
+    )

@@ -1,0 +1,85 @@
+"""The building blocks that are public in their own right."""
+
+from typing import Any
+
+import numpy as np
+
+from ftls_gpu._backends.dispatch import r_factors
+from ftls_gpu._backends.hashing import SparseSign
+from ftls_gpu._backends.matrices import float_types, is_sparse
+from ftls_gpu._inputs.door import admitted, problem_of
+from ftls_gpu._numerics.linalg import Array, is_finite, namespace
+from ftls_gpu._sketch import leverage
+from ftls_gpu._sketch.operators import draw_seed
+
+from . import options
+from .options import Seed
+
+
+def countsketch(M: Any, rows: int, *, rng: Seed = None) -> Array:
+    """The dense ``S @ M``, where S adds each row of ``M``, with a random sign, to one of ``rows`` random rows.
+
+    It takes time linear in the nonzeros of ``M``. S depends only on ``rng`` and ``rows``, so matrices sketched
+    with one integer seed are multiplied by the same S. A vector gives a vector.
+
+    Examples
+    --------
+    >>> np.abs(countsketch(np.eye(5), 3, rng=0)).sum(axis=0)
+    array([1., 1., 1., 1., 1.])
+    """
+    rows = options.integer("rows", rows, 1, 2**32 - 1, f"from 1 to {2**32 - 1}")
+    operator = SparseSign(rows, 1, draw_seed(options.generator(rng)))
+    with admitted({"M": M}) as call:
+        problem = problem_of(call.arrays)
+        sketch = problem.xp.astype(problem.sketch(operator) / problem.passes.scale, problem.dtype)
+        return call.export(problem.xp.reshape(sketch, (rows, *call.arrays["M"].shape[1:])))
+
+
+def leverage_scores(M: Any, *, exact: bool = False, rng: Seed = None) -> Array:
+    """The squared row norms of an orthonormal basis of the columns of ``M``. They sum to its rank.
+
+    By default they come from a sketch, and are very likely all within a factor of 2. With ``exact=True`` they
+    come from a QR factorization.
+
+    Examples
+    --------
+    >>> leverage_scores([[1.0, 0.0], [0.0, 1.0], [0.0, 1.0]], exact=True).round(12)
+    array([1. , 0.5, 0.5])
+    """
+    if not isinstance(exact, bool | np.bool_):
+        raise TypeError(f"exact must be True or False; got {exact!r}")
+    generator = options.generator(rng)
+    with admitted({"M": M}) as call:
+        problem = problem_of(call.arrays)
+        xp = problem.xp
+        return call.export(
+            xp.astype(_finite(leverage.scores(problem, exact, generator)), xp.finfo(problem.dtype).dtype)
+        )
+
+
+def batched_qr(stack: Any) -> Array:
+    """The R factors of a stack of matrices: shape (b, r, c) to (b, min(r, c), c), with nonnegative diagonals.
+
+    Examples
+    --------
+    >>> batched_qr([[[3.0], [4.0]], [[-1.0], [0.0]]])
+    array([[[5.]],
+    <BLANKLINE>
+           [[1.]]])
+    """
+    with admitted({"stack": stack}) as call:
+        stack = call.arrays["stack"]
+        if stack.ndim != 3 or is_sparse(stack):
+            raise ValueError(f"stack must be a dense array of shape (matrices, rows, columns); got shape {stack.shape}")
+        xp = namespace(stack)
+        stack = xp.astype(stack, float_types({"stack": stack})[0], copy=False)
+        if not is_finite(stack):
+            matrix, row, _ = (int(indices[0]) for indices in xp.nonzero(~xp.isfinite(stack)))
+            raise ValueError(f"stack has a NaN or an infinity in row {row} of matrix {matrix}; replace such values")
+        return call.export(_finite(r_factors(stack)))
+
+
+def _finite(result: Array) -> Array:
+    if not is_finite(result):
+        raise np.linalg.LinAlgError("a QR factorization gave a NaN or an infinity: it failed, or the norms overflow")
+    return result

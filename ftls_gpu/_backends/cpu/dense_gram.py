@@ -1,0 +1,108 @@
+"""The Gram matrix of dense rows, a tile at a time, in single or double precision.
+
+With many columns, a tile is first repacked into panels as wide as a block of registers, and the output is kept as a
+block for each pair of panels. Every product then reads and writes consecutive memory, however long the rows are.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import types
+
+from ftls_gpu._numerics.linalg import Array
+
+from . import loops
+from .compiler import entry, inner
+from .emit import LANES
+from .products import Upcoming, add_product
+from .reader import Reader
+from .simd import move_vector
+from .tiles import TILE_ROWS, Rows, aligned_zeros, load, mirrored, padded, upcoming
+
+# Panels draw level at about this width, and gain 1.2× at 300 columns and 1.5× at 3,000 (Zen 3).
+_WIDE_COLUMNS = 200
+# A larger output does not stay in a core's cache, and is more worth fetching ahead than the data.
+_CACHED_BYTES = 2**19
+
+
+def gram(reader: Reader, dtype: type) -> Array:
+    k, lanes = reader.k, LANES * 8 // np.dtype(dtype).itemsize
+
+    def narrow(part: range) -> Array:
+        tile, out = reader.dense_tile(multiple=lanes, dtype=dtype), aligned_zeros(k, k, lanes)
+        for _, rows in reader.slabs(part):
+            loops.gram(rows, tile, out)
+        return out
+
+    def wide(part: range) -> Array:
+        work = Workspace.of(k, dtype, 16 if reader.by_rows else TILE_ROWS)
+        for _, rows in reader.slabs(part):
+            _by_panels(rows, work)
+        return work.blocks
+
+    if k >= _WIDE_COLUMNS:
+        return _assembled(reader.sum(wide, k**2), k)
+    return mirrored(np.triu(reader.sum(narrow, k**2)[:k, :k]))
+
+
+class Workspace(NamedTuple):
+    tile: Array
+    panels: Array
+    #: ``blocks[i, j]`` is panel i, transposed, times panel j ≤ i.
+    blocks: Array
+    columns: int
+
+    @classmethod
+    def of(cls, columns: int, dtype: type, tile_rows: int) -> "Workspace":
+        """``tile_rows`` divides TILE_ROWS."""
+        width = 3 * LANES * 8 // np.dtype(dtype).itemsize
+        count = -(-columns // width)
+        tile = aligned_zeros(tile_rows, count * width, dtype=dtype)
+        panels = aligned_zeros(count * TILE_ROWS, width, dtype=dtype).reshape(count, TILE_ROWS, width)
+        blocks = aligned_zeros(count * count * width, width).reshape(count, count, width, width)
+        return cls(tile, panels, blocks, padded(columns))
+
+
+def _assembled(blocks: Array, columns: int) -> Array:
+    count, _, width, _ = blocks.shape
+    out = np.empty((count, width, count, width))
+    for i in range(count):
+        out[i, :, :i, :] = blocks[i, :i].transpose(1, 0, 2)
+        out[:i, :, i, :] = blocks[i, :i].transpose(0, 2, 1)
+        out[i, :, i, :] = np.triu(blocks[i, i]) + np.triu(blocks[i, i], 1).T
+    return out.reshape(count * width, -1)[:columns, :columns]
+
+
+@inner
+def _pack(work: Workspace, first: int) -> None:
+    tile, width = work.tile, work.panels.shape[2]
+    for place in range(work.panels.shape[0]):
+        panel = work.panels[place]
+        for i in range(tile.shape[0]):
+            for j in range(0, width, width // 3):
+                move_vector(panel, first + i, j, tile, i, place * width + j)
+
+
+@inner
+def _multiply(work: Workspace, data: Upcoming) -> None:
+    count, _, width, _ = work.blocks.shape
+    size, address, share = work.blocks.strides[1], data.address, data.size // (count * (count + 1) // 2)
+    for j in range(count):
+        for i in range(j, count):
+            block = work.blocks[i, j, : width if i == j else min(width, work.columns - i * width)]
+            soon = Upcoming(address, share)
+            if count * count * size > 2 * _CACHED_BYTES:
+                following = (i + 1) * count + j if i + 1 < count else (j + 1) * (count + 1)
+                soon = Upcoming(types.int64(work.blocks.ctypes.data) + following * size, size)
+            add_product(block, work.panels[i].T, work.panels[j], 0, i == j, soon)
+            address += share
+
+
+@entry
+def _by_panels(rows: Rows, work: Workspace) -> None:
+    start = 0
+    while start < rows.size:
+        for first in range(0, TILE_ROWS, work.tile.shape[0]):
+            start += load(work.tile, rows, start)
+            _pack(work, first)
+        _multiply(work, upcoming(rows, start, TILE_ROWS))

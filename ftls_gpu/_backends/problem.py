@@ -1,0 +1,199 @@
+"""`Problem`: the view of C = [A B] through which solvers reach the passes.
+
+Good data is never read just to be checked. A NaN, an infinity or an unsafe magnitude shows in the output of the first
+pass. Only then is the bad row sought, or a power of two chosen by which every pass multiplies the data.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Mapping
+from typing import TypeVar
+
+import numpy as np
+
+from ftls_gpu._numerics.errors import NotEnoughMemoryError
+from ftls_gpu._numerics.linalg import Array, is_complex, largest_magnitude
+from ftls_gpu._numerics.precision import DOUBLE, SINGLE
+
+from .adjustment import Adjustment
+from .dispatch import passes_for
+from .hashing import Operator, SparseSign
+from .matrices import Matrix, float_types, home, is_cupy, is_dask, stored_entries
+from .passes import Passes, Product
+
+_Output = TypeVar("_Output")
+
+# Within this range, fourth powers of the data and of its rounding errors are all normal numbers.
+_SAFE_MAGNITUDES = (1e-30, 1e30)
+_SAFE_IN_SINGLE = (1e-9, 1e15)
+_ALWAYS_FITS = 2**25
+
+
+def _not_finite(name: str, row: int, column: int) -> str:
+    return f"{name} has a NaN or an infinity in row {row} (column {column}, counting from 0)"
+
+
+class Problem:
+    """Matrices side by side, by the names of their arguments: the first is A, of n columns, and the rest is B, of d.
+
+    A solver starts with one of the passes defined here, which check the data, and may then use ``passes`` too.
+    """
+
+    def __init__(
+        self,
+        matrices: Mapping[str, Matrix],
+        complex_output: bool = False,
+        describe_entry: Callable[[str, int, int], str] = _not_finite,
+    ) -> None:
+        """``describe_entry(name, row, column)`` words the error for an entry that is not finite."""
+        self.matrices, self._describe_entry = dict(matrices), describe_entry
+        (first_name, first), *others = self.matrices.items()
+        self.m: int = first.shape[0]
+        self.n: int = first.shape[1]
+        for name, matrix in others:
+            if matrix.shape[0] != self.m:
+                raise ValueError(
+                    f"{first_name} has {self.m} rows but {name} has {matrix.shape[0]}; "
+                    "they need one row each for every observation"
+                )
+        self.d: int = sum(matrix.shape[1] for _, matrix in others)
+        self.k: int = self.n + self.d
+        self.entries: int = sum(map(stored_entries, self.matrices.values()))
+        self.xp, device = home(first)
+        self.dtype, working_type = float_types(self.matrices, complex_output)
+        self.precision = DOUBLE if self.dtype == working_type else SINGLE
+        #: An array of the library, device and type of all small matrices.
+        self.prototype = self.xp.zeros(0, dtype=working_type, device=device)
+        self.passes: Passes = self._passes_with(None)
+        #: How far rounding may have moved the data before a solver sees it, beyond that of each entry.
+        self.rounding = 0.0
+        self._checked = False
+        self._gram: Array = None
+
+    def adjusted(self, adjustment: Adjustment) -> "Problem":
+        """A view with weights, shifts and scales, whose solution is not the caller's and so is never rounded."""
+        return self.unchecked_view(self._passes_with(adjustment))
+
+    def seen_through(self, passes: Passes, rounding: float) -> "Problem":
+        """A view of data that has been checked, as other columns of which the last d are responses."""
+        view = self._view(passes)
+        view.n, view.rounding = view.k - self.d, rounding
+        return view
+
+    def unchecked_view(self, passes: Passes) -> "Problem":
+        """A view whose first pass checks the data again, as its size may differ."""
+        view = self._view(passes)
+        view._checked = False
+        return view
+
+    def check(self) -> None:
+        """Check the data with a cheap pass, unless one has done so already."""
+        if not self._checked:
+            self.sketch(SparseSign(4, 2, 0))
+
+    def _passes_with(self, adjustment: Adjustment | None) -> Passes:
+        matrices = list(self.matrices.values())
+        if not any(map(is_dask, matrices)):
+            return passes_for(matrices, self.prototype, adjustment)
+        from .dask.passes import DaskPasses
+
+        if adjustment is None:
+            return DaskPasses(self.matrices, self.prototype)
+        assert isinstance(self.passes, DaskPasses)
+        return self.passes.adjusted(adjustment)  # which shares what has been read
+
+    def _view(self, passes: Passes) -> "Problem":
+        view = copy.copy(self)
+        view.passes, view.k, view.dtype, view._gram = passes, passes.k, self.prototype.dtype, None
+        return view
+
+    def sketch(self, sketcher: Operator) -> Array:
+        self.require(4 * sketcher.rows * self.k, f"a sketch of {sketcher.rows} rows")
+        return self._read(lambda: self.passes.sketch(sketcher), largest_magnitude)
+
+    def gram(self) -> Array:
+        if self._gram is None:
+            self._gram = self._read(self.passes.gram, _root_of_largest)
+        return self._gram
+
+    def column_norms(self) -> Array:
+        return self._read(self.passes.column_norms, _root_of_largest)
+
+    def r_factor(self) -> Array:
+        self.require(4 * min(self.m, self.k) * self.k, "the R factor")
+        return self._read(self.passes.r_factor, largest_magnitude)
+
+    def joined(self) -> Array:
+        return self._read(self.passes.joined, largest_magnitude)
+
+    def product(self, basis: Array, with_normal: bool = True) -> Product:
+        return self._read(lambda: self.passes.product(basis, with_normal), lambda product: math.sqrt(product.total))
+
+    def sampled_gram(self, first: int, step: int) -> Array | None:
+        """None if these rows are not finite or of an unsafe size. That is for a pass over all rows to deal with."""
+        return _if_within(_SAFE_MAGNITUDES, lambda: self.passes.sampled_gram(first, step))
+
+    def single_gram(self) -> Array | None:
+        """None if single precision cannot hold it."""
+        return _if_within(_SAFE_IN_SINGLE, self.passes.single_gram)
+
+    def check_finite(self) -> float:
+        """Read the data just to check it. Returns its largest magnitude."""
+        largest = self.passes.largest_entry()
+        if math.isfinite(largest):
+            return largest
+        row, column = self.passes.first_nonfinite() or (0, 0)
+        for name, matrix in self.matrices.items():  # noqa: B007
+            if column < matrix.shape[1]:
+                break
+            column -= matrix.shape[1]
+        raise ValueError(f"{self._describe_entry(name, row, column)}; remove such rows or replace the values")
+
+    def scaled(self, cost: float) -> float:
+        """A cost in the user's units, in those of the passes."""
+        return cost * self.passes.scale * self.passes.scale
+
+    def unscaled(self, cost: float) -> float:
+        return cost / self.passes.scale / self.passes.scale
+
+    def fits(self, numbers: float) -> bool:
+        """Whether there is room for this many more numbers."""
+        size = self._bytes(numbers)
+        return size <= _ALWAYS_FITS or size <= self.passes.free_memory()
+
+    def require(self, numbers: float, job: str) -> None:
+        if not self.fits(numbers):
+            raise self.too_large(numbers, job)
+
+    def too_large(self, numbers: float, job: str) -> NotEnoughMemoryError:
+        memory = "device memory" if is_cupy(self.prototype) else "memory"
+        return NotEnoughMemoryError(
+            f"{job} needs about {self._bytes(numbers) / 1e9:,.2f} GB of {memory} for data of "
+            f"{self.m} rows and {self.k} columns, but {self.passes.free_memory() / 1e9:,.2f} GB is free; "
+            "ask for a leaner method, or use less data at a time"
+        )
+
+    def _bytes(self, numbers: float) -> float:
+        return numbers * (16 if is_complex(self.prototype) else 8)
+
+    def _read(self, run: Callable[[], _Output], magnitude: Callable[[_Output], float]) -> _Output:
+        if self._checked:
+            return run()
+        with np.errstate(all="ignore"):
+            output = run()
+            if not _SAFE_MAGNITUDES[0] <= magnitude(output) <= _SAFE_MAGNITUDES[1]:
+                exponent = math.frexp(self.check_finite())[1]
+                self.passes.scale = 2.0 ** -min(max(exponent, -1000), 1000)
+                output = run()
+        self._checked = True
+        return output
+
+
+def _root_of_largest(gram: Array) -> float:
+    return math.sqrt(largest_magnitude(gram))
+
+
+def _if_within(magnitudes: tuple[float, float], gram_pass: Callable[[], Array]) -> Array | None:
+    with np.errstate(all="ignore"):
+        gram = gram_pass()
+        return gram if magnitudes[0] <= _root_of_largest(gram) <= magnitudes[1] else None

@@ -1,0 +1,122 @@
+"""Turning what users pass into arrays of one library, or into an error that says what is wrong."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import array_api_compat
+import numpy as np
+
+from ftls_gpu._backends.matrices import Matrix, home, is_cupy, is_dask, is_sparse, sample_of, unmasked
+from ftls_gpu._numerics.linalg import Array
+
+from . import dlpack, frames
+
+
+def as_arrays(named: Mapping[str, Any]) -> dict[str, Array]:
+    """Numeric arrays or sparse matrices of one library, on one device. Arrays are not copied."""
+    if all(type(value) is np.ndarray and value.dtype.kind in "biufc" for value in named.values()):
+        return dict(named)
+    arrays = {name: as_array(name, value) for name, value in named.items()}
+    if any(map(is_dask, arrays.values())):
+        from ftls_gpu._backends.dask import collections
+
+        arrays = collections.with_known_shapes(arrays)
+    first = (with_a_place := placed(named))[0]
+    xp, device = home(arrays[first])
+    for name, array in arrays.items():
+        if name not in with_a_place:
+            arrays[name] = xp.asarray(array, device=device)
+        elif on_gpu(array) != on_gpu(arrays[first]):
+            there, here = (name, first) if on_gpu(array) else (first, name)
+            raise ValueError(
+                f"{there} is on a GPU device but {here} is on the host, and data is never moved unasked; "
+                "move one with cupy.asarray or cupy.asnumpy, cupyx.scipy.sparse.csr_matrix or .get(), "
+                "Tensor.to, or jax.device_put"
+            )
+        elif home(array)[0] is not xp:
+            raise TypeError(
+                f"{first} is a {_type_name(named[first])} but {name} is a {_type_name(named[name])}; "
+                "convert one, so that both are arrays of one library on one device"
+            )
+        elif home(array)[1] != device:
+            raise ValueError(
+                f"{first} is on device {device} but {name} is on device {home(array)[1]}; "
+                "move one to the other's device"
+            )
+    return arrays
+
+
+def on_gpu(array: Matrix) -> bool:
+    return is_cupy(sample_of(array))
+
+
+def placed(named: Mapping[str, Any]) -> list[str]:
+    """The arguments that decide the library and device. Lists belong to none, so they follow the others."""
+    return [name for name, value in named.items() if not isinstance(value, list | tuple)] or list(named)
+
+
+def as_array(name: str, value: Any) -> Array:
+    if is_sparse(value):
+        return value
+    if is_dask(value):
+        return _checked_lazy(name, value)
+    if frames.is_dask_frame(value):
+        from . import dask_frames
+
+        return dask_frames.to_array(name, value)
+    if frames.is_frame(value):
+        return frames.to_array(name, value)
+    if dlpack.is_foreign(value):
+        return dlpack.borrow(name, value)
+    if isinstance(value, np.ma.MaskedArray):
+        unmasked(name, value)
+    elif isinstance(value, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in value):
+        unmasked(name, np.ma.asarray(value))
+    elif not isinstance(value, np.ndarray | np.generic | list | tuple) and array_api_compat.is_array_api_obj(value):
+        if array_api_compat.is_lazy_array(value) and not hasattr(value, "__dlpack__"):
+            raise TypeError(f"{name} is a {_type_name(value)}, which is not supported; pass numpy.asarray({name})")
+        return value
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not rectangular; give every row the same number of entries") from error
+    if array.dtype.kind == "O":
+        return _from_objects(name, array)
+    if array.dtype.kind not in "biufc":
+        what = "text" if array.dtype.kind in "SUT" else "entries"
+        raise TypeError(f"{name} must hold numbers, but holds {what} of type {array.dtype}; convert it to floats")
+    return array
+
+
+def _checked_lazy(name: str, array: Array) -> Array:
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers, but holds entries of type {array.dtype}; convert it to floats")
+    sample = sample_of(array)
+    if not (isinstance(sample, np.ndarray) or is_sparse(sample) or is_cupy(sample)):
+        raise TypeError(
+            f"the blocks of {name} are of type {_type_name(sample)}; they must be NumPy's, SciPy's or CuPy's"
+        )
+    return array
+
+
+def _from_objects(name: str, array: Array) -> Array:
+    if array.ndim == 0:
+        raise TypeError(f"{name} must be an array of numbers, not a {_type_name(array.item())}")
+    kinds = set(map(type, array.flat))
+    others = {kind for kind in kinds if not issubclass(kind, numbers.Number | np.bool_)}
+    if others:
+        position, entry = next(pair for pair in np.ndenumerate(array) if type(pair[1]) in others)
+        what = "the text" if isinstance(entry, str | bytes) else "the value"
+        raise TypeError(
+            f"{name} must hold numbers, but has {what} {entry!r} in row {position[0]}; "
+            "convert it to a number, or remove its row or column"
+        )
+    any_complex = any(issubclass(kind, complex | np.complexfloating) for kind in kinds)
+    return array.astype(np.complex128 if any_complex else np.float64)
+
+
+def _type_name(value: object) -> str:
+    kind = type(value)
+    library = kind.__module__.partition(".")[0]
+    return kind.__name__ if library == "builtins" else f"{library}.{kind.__name__}"

@@ -1,0 +1,65 @@
+"""PyTorch's and JAX's arrays: seen as NumPy's or CuPy's through DLPack, and results handed back the same way."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import array_api_compat
+import numpy as np
+
+from ftls_gpu._backends.cuda import devices
+from ftls_gpu._backends.matrices import is_cupy
+from ftls_gpu._numerics.errors import warn
+from ftls_gpu._numerics.linalg import Array, namespace
+
+# DLPack's device types: plain and pinned host memory, then plain and managed CUDA memory.
+_HOST, _CUDA = (1, 3), (2, 13)
+
+
+def is_foreign(value: Any) -> bool:
+    """Whether this is an array that our back ends can read only through DLPack."""
+    if type(value) is np.ndarray:
+        return False
+    if array_api_compat.is_torch_array(value) or array_api_compat.is_jax_array(value):
+        return True
+    others = hasattr(value, "__array_namespace__") and hasattr(value, "__dlpack_device__") and not is_cupy(value)
+    return others and not isinstance(value, np.ndarray) and value.__dlpack_device__()[0] in _CUDA
+
+
+def borrow(name: str, value: Any) -> Array:
+    """A view of a foreign array. Only types that NumPy lacks, and lazily conjugated tensors, are copied."""
+    if array_api_compat.is_torch_array(value):
+        if not str(value.layout).endswith("strided"):
+            raise TypeError(f"{name} is a sparse tensor; pass it as a scipy.sparse or cupyx.scipy.sparse matrix")
+        if value.requires_grad and sys.modules["torch"].is_grad_enabled():
+            remedy = f"pass {name}.detach(), or work under torch.no_grad()"
+            warn(UserWarning(f"{name} is recording gradients, but none flows through this library; {remedy}"))
+        value = value.detach().resolve_conj().resolve_neg()
+    if "bfloat16" in str(value.dtype) or "float8" in str(value.dtype):
+        xp = namespace(value)
+        value = xp.astype(value, xp.float32)
+    try:
+        device_type = value.__dlpack_device__()[0]
+        if device_type in _HOST:
+            return np.from_dlpack(value)
+    except Exception as error:  # Each library has errors of its own for this.
+        raise TypeError(
+            f"{name} cannot be shared through DLPack ({str(error).splitlines()[0]}); "
+            "pass a concrete array on one device, outside jit and vmap"
+        ) from error
+    if device_type not in _CUDA:
+        raise ValueError(f"{name} is on device {array_api_compat.device(value)}; move it to the CPU or an NVIDIA GPU")
+    if reason := devices.why_no_device():
+        raise ValueError(f"{name} is on a GPU, but {reason}")
+    import cupy
+
+    return cupy.from_dlpack(value)
+
+
+def lender(example: Any) -> Callable[[Array], Array]:
+    """A function that turns results into arrays of the library of ``example``."""
+    if not is_foreign(example):
+        return lambda array: array
+    from_dlpack = namespace(example).from_dlpack
+    # Neither library takes every stride, and PyTorch aborts on a negative one.
+    return lambda array: from_dlpack((array if is_cupy(array) else np.asarray(array)).copy(order="C"))

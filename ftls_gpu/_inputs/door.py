@@ -1,0 +1,132 @@
+"""The entrances, one for each kind of call. Inside each, the arguments' device is current."""
+
+import contextlib
+import numbers
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ftls_gpu._backends.cuda import devices
+from ftls_gpu._backends.matrices import checked_matrix, computed, dense, home, unmasked
+from ftls_gpu._backends.problem import Problem
+from ftls_gpu._models.error_model import ErrorModel
+from ftls_gpu._numerics.linalg import Array, is_complex, largest_magnitude, like
+
+from . import arrays, dlpack, frames, labels, model_options
+from .labels import Labels
+from .model_options import ModelOptions
+
+
+class Arrays(NamedTuple):
+    #: Numeric arrays or sparse matrices of one library, on one device.
+    arrays: dict[str, Array]
+    #: Turns a result into an array of the caller's library.
+    export: Callable[[Array], Array]
+
+
+class Regression(NamedTuple):
+    problem: Problem
+    model: ErrorModel
+    labels: Mapping[str, Labels]
+    #: The shape of one row of B: empty if it is a vector.
+    response_shape: tuple[int, ...]
+    export: Callable[[Array], Array]
+
+
+@contextlib.contextmanager
+def admitted(named: Mapping[str, Any]) -> Iterator[Arrays]:
+    """For any arrays. Underflow is ignored, whatever the caller has asked of NumPy."""
+    plain, first = arrays.as_arrays(named), arrays.placed(named)[0]
+    device = devices.working_on(home(plain[first])[1]) if arrays.on_gpu(plain[first]) else contextlib.nullcontext()
+    with device, np.errstate(under="ignore"):
+        yield Arrays(plain, dlpack.lender(named[first]))
+
+
+def problem_of(
+    plain: Mapping[str, Array], labelled: Mapping[str, Labels] | None = None, complex_output: bool = False
+) -> Problem:
+    """The problem of admitted arrays, side by side. Their labels are used to say where a bad entry is."""
+
+    def describe_entry(name: str, row: int, column: int) -> str:
+        own = (labelled or {}).get(name, Labels())
+        missing = ", a missing value" * bool(own.columns or own.index is not None)
+        return f"{name} has a NaN{missing} or an infinity in {own.place(row, column)}"
+
+    return Problem({name: checked_matrix(name, array) for name, array in plain.items()}, complex_output, describe_entry)
+
+
+@contextlib.contextmanager
+def regression(
+    A: Any, B: Any, options: ModelOptions, labelled: Mapping[str, Labels] | None = None
+) -> Iterator[Regression]:
+    """For a fit. ``labelled`` has the labels of A and B, if they have been taken off already."""
+    labelled = labelled or {"A": frames.labels(A), "B": frames.labels(B)}
+    data, options = _in_step(A, B, options, labelled)
+    with admitted(data) as (plain, export):
+        problem = problem_of(plain, labelled)
+        yield Regression(
+            problem, model_options.parse(problem, labelled, options), labelled, plain["B"].shape[1:], export
+        )
+
+
+@contextlib.contextmanager
+def given_solution(
+    A: Any, B: Any, X: Any, intercept: Any, options: ModelOptions
+) -> Iterator[tuple[Problem, ErrorModel, Array, Array]]:
+    """For the cost of any X. It comes out n×d, and the intercept with d entries, both in the working type."""
+    labelled = {"A": frames.labels(A), "B": frames.labels(B)}
+    data, options = _in_step(A, B, options, labelled)
+    small = {"X": frames.with_rows_as("X", X, labelled["A"].columns, "the columns of A")}
+    if getattr(X, "ndim", 0) == 2 or len(frames.labels(X).columns) > 1:
+        small["X"] = frames.with_columns_as("X", small["X"], labelled["B"].columns, "the columns of B")
+    if intercept is not None:
+        intercept = frames.with_rows_as("intercept", intercept, labelled["B"].columns, "the columns of B")
+        small["intercept"] = [intercept] if isinstance(intercept, numbers.Number) else intercept
+    with admitted(data | small) as (plain, _):
+        small = {name: dense(unmasked(name, computed(plain.pop(name)))) for name in small}
+        problem = problem_of(plain, labelled, any(map(is_complex, small.values())))
+        x, offset = _shaped(problem, small["X"], small.get("intercept", like(0.0, problem.prototype)))
+        options = options._replace(fit_intercept=largest_magnitude(offset) > 0)
+        yield problem, model_options.parse(problem, labelled, options), x, offset
+
+
+def in_step(named: Mapping[str, Any], lazily: bool = False) -> dict[str, Any]:
+    """Arguments that have the same rows, once their indexes are seen to agree. Dask's frames become its arrays.
+
+    That takes a read of those frames, unless it may be done ``lazily`` and they have the same partitions.
+    """
+    labels.check_rows({name: frames.index(value) for name, value in named.items()})
+    if not any(map(frames.is_dask_frame, named.values())):
+        return dict(named)
+    from . import dask_frames
+
+    return dict(named) | dask_frames.in_step(named, lazily)
+
+
+def _in_step(
+    A: Any, B: Any, options: ModelOptions, labelled: Mapping[str, Labels]
+) -> tuple[dict[str, Any], ModelOptions]:
+    by_rows = {"weights": options.weights}
+    if getattr(options.noise_std, "ndim", 0) == 2:
+        by_rows["noise_std"] = options.noise_std
+    labels.check_rows(
+        {name: own.index for name, own in labelled.items()}
+        | {name: frames.index(value) for name, value in by_rows.items()}
+    )
+    aligned = in_step({"A": A, "B": B} | by_rows)
+    # A table of errors keeps its labels, until its columns have been matched.
+    return {"A": aligned["A"], "B": aligned["B"]}, options._replace(weights=aligned["weights"])
+
+
+def _shaped(problem: Problem, x: Array, offset: Array) -> tuple[Array, Array]:
+    xp, n, d, dtype = problem.xp, problem.n, problem.d, problem.prototype.dtype
+    if x.shape != (n, d) and not (d == 1 and x.shape == (n,)):
+        accepted = f"({n}, {d})" + (f" or ({n},)" if d == 1 else "")
+        raise ValueError(f"X must have shape {accepted}, to match the columns of A and B; got {x.shape}")
+    if offset.shape not in ((), (1,), (d,)):
+        raise ValueError(f"intercept must be a number or have shape ({d},); got shape {offset.shape}")
+    offset = xp.astype(xp.reshape(offset, (-1,)), dtype) + like(np.zeros(d), problem.prototype)
+    problem_of({"X": x}).check_finite()
+    problem_of({"intercept": offset}).check_finite()
+    return xp.reshape(xp.astype(x, dtype), (n, d)), offset

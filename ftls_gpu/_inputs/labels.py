@@ -1,0 +1,109 @@
+"""Matching arguments by their labels.
+
+Columns, and whatever has an entry for each column, are put in the data's order. Rows are never reordered, so their
+labels must agree. Labels that a library makes up, such as 0, 1, 2, count only where the data has those very labels.
+"""
+
+import contextlib
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_SHOWN = 8
+
+
+class Labels(NamedTuple):
+    columns: tuple[Any, ...] = ()
+    #: A pandas index, or None.
+    index: Any = None
+    #: If the rows are a block of larger data, where it starts; None if that is not known.
+    first: int | None = 0
+
+    def place(self, row: int, column: int) -> str:
+        """Where an entry is, for after the word "in"."""
+        label = None if self.index is None else self.index[row]
+        known = "" if label is None or (isinstance(label, numbers.Integral) and label == row) else f", labelled {label}"
+        row, known = (row, " of one of its blocks") if self.first is None else (row + self.first, known)
+        if not self.columns:
+            return f"row {row} (column {column}, counting from 0){known}"
+        return f"row {row} (counting from 0{known}), column {self.columns[column]!r}"
+
+    def padded(self, width: int) -> tuple[Any, ...]:
+        """The columns, with None for each if they have no names."""
+        return self.columns or (None,) * width
+
+
+def order(argument: str, given: Sequence[Any], wanted: Sequence[Any], owner: str) -> list[int] | None:
+    """Where each ``wanted`` label is among those ``given``; None if the argument is to be taken as it stands.
+
+    A wanted label of None is a column with no name, which takes the first label that is left over.
+    """
+    given, named = list(given), [label for label in wanted if label is not None]
+    if not (given and named) or given == list(wanted) or (are_made_up(given) and wanted[0] is None):
+        return None
+    distinct = len(set(given)) == len(given) == len(wanted) and len(set(named)) == len(named)
+    if distinct and set(named) <= set(given):
+        places, taken = {label: place for place, label in enumerate(given)}, set(named)
+        spare = (place for place, label in enumerate(given) if label not in taken)
+        found = [next(spare) if label is None else places[label] for label in wanted]
+        return None if found == sorted(found) else found
+    in_place = len(given) == len(wanted) and all(b is None or a == b for a, b in zip(given, wanted, strict=True))
+    unrelated = set(given).isdisjoint(named) and (are_made_up(named) or wanted[0] is None)
+    if in_place or unrelated or are_made_up(given):
+        return None
+    missing, unknown = ([a for a in one if a not in set(other)] for one, other in ((named, given), (given, named)))
+    faults = [f"lacks {_listed(missing)}"] * bool(missing) + [f"has {_listed(unknown)}"] * bool(unknown)
+    raise ValueError(
+        f"{argument} is labelled otherwise than {owner}: it {' and '.join(faults) or 'or the data repeats a label'}; "
+        "correct its labels, or pass .to_numpy() to match by position"
+    )
+
+
+def order_of_errors(argument: str, given: Sequence[Any], wanted: Sequence[Any], is_table: bool) -> list[int] | None:
+    """`order` for errors, which often have names of their own, such as sx and sy for x and y.
+
+    Those go by position if each spells its own column's name. A table's need not, as its columns come from the frame
+    that holds the data and so cannot have the same names; but they must not spell the names in another order.
+    """
+    given = list(given)
+    if len(given) == len(wanted) and set(given).isdisjoint(wanted):
+        names = [(place, str(name)) for place, name in enumerate(wanted) if name is not None]
+        in_order = all(name in str(given[place]) for place, name in names)
+        if in_order or (is_table and not all(any(name in str(label) for label in given) for _, name in names)):
+            return None
+    return order(argument, given, wanted, "the columns of A and B")
+
+
+def check_rows(indexes: Mapping[str, Any]) -> None:
+    """Rows are matched by position, so pandas indexes that disagree are probably out of step."""
+    indexed = [(name, index) for name, index in indexes.items() if index is not None]
+    for name, index in indexed[1:]:
+        first_name, first = indexed[0]
+        if len(index) == len(first) and (row := first_difference(first, index)) is not None:
+            ours, theirs = (repr(a) if isinstance(a, str) else str(a) for a in (first[row], index[row]))
+            raise ValueError(
+                f"the indexes of {first_name} and {name} disagree: row {row} is labelled {ours} in {first_name} "
+                f"but {theirs} in {name}; align them with reindex, or pass .to_numpy() to match rows by position"
+            )
+
+
+def first_difference(index: Any, other: Any) -> int | None:
+    """The first row at which two pandas indexes of one length differ in value, whatever their types."""
+    with contextlib.suppress(TypeError, ValueError):  # A missing label is neither equal nor unequal.
+        if index.equals(other) or np.array_equal(index.to_numpy(), other.to_numpy()):
+            return None
+    missing = (np.asarray(each.to_flat_index().isna()) for each in (index, other))
+    rows = enumerate(zip(index, other, *missing, strict=True))
+    return next((row for row, (a, b, no_a, no_b) in rows if (no_a != no_b if no_a or no_b else a != b)), None)
+
+
+def are_made_up(labels: Sequence[Any]) -> bool:
+    """Whether these are the names that pandas or Polars give when the user gives none."""
+    return list(labels) in (list(range(len(labels))), [f"column_{place}" for place in range(len(labels))])
+
+
+def _listed(labels: Sequence[Any]) -> str:
+    shown = (repr(label.item() if isinstance(label, np.generic) else label) for label in labels[:_SHOWN])
+    return ", ".join(shown) + f" and {len(labels) - _SHOWN} more" * (len(labels) > _SHOWN)

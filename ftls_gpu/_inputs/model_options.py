@@ -1,0 +1,217 @@
+"""The options that describe the errors: checked, matched with the data's labels, and made an `ErrorModel`."""
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ftls_gpu._backends.matrices import Matrix, checked_matrix, computed, dense, is_dask, unmasked
+from ftls_gpu._backends.problem import Problem
+from ftls_gpu._models.error_model import ErrorModel
+from ftls_gpu._numerics.linalg import Array, count, is_complex, namespace, to_numpy
+
+from . import arrays, frames
+from .labels import Labels, are_made_up, order, order_of_errors
+
+
+class ModelOptions(NamedTuple):
+    """As the user gave them."""
+
+    fit_intercept: Any
+    exact_columns: Any
+    weights: Any
+    noise_std: Any
+    noise_cov: Any
+
+
+def parse(problem: Problem, labelled: Mapping[str, Labels], options: ModelOptions) -> ErrorModel:
+    fit_intercept, exact_columns, weights, noise_std, noise_cov = options
+    names = labelled["A"].padded(problem.n) + labelled["B"].padded(problem.d)
+    if not isinstance(fit_intercept, bool | np.bool_):
+        raise TypeError(f"fit_intercept must be True or False; got {fit_intercept!r}")
+    if noise_std is not None and noise_cov is not None:
+        raise ValueError(
+            "noise_std and noise_cov both describe the errors; give one (the diagonal of noise_cov is std²)"
+        )
+    exact, rows = _exact(problem.n, labelled["A"].columns, exact_columns), problem.m
+    std = correlation = entry_std = None
+    if weights is not None:
+        weights, rows = _weights(problem, weights)
+    if noise_cov is not None:
+        std, correlation = _covariance(problem, names, noise_cov, exact)
+    elif noise_std is not None:
+        std, entry_std = _std(problem, names, noise_std)
+    if exact:
+        std = np.ones(problem.k) if std is None else std
+        std[exact] = 0.0
+    if std is not None and np.count_nonzero(std) < problem.d:
+        raise ValueError(
+            f"{np.count_nonzero(std)} of the columns have an error, so nothing may be corrected to make the fit exact; "
+            f"at least d = {problem.d} must have one"
+        )
+    calibrated = noise_std is not None or noise_cov is not None
+    return ErrorModel(bool(fit_intercept), rows, weights, std, correlation, entry_std, calibrated)
+
+
+def _exact(n: int, names: Sequence[Any], columns: Any) -> list[int]:
+    if isinstance(columns, tuple) and not columns:
+        return []
+    accepted = f"exact_columns must be positions in A from 0 to {n - 1}, or a mask of {n} booleans"
+    accepted += f", or some of the names {', '.join(map(repr, names[:20]))}" if names else " (names need a data frame)"
+    columns = _in_order_if_a_mask(columns, names)
+    columns = to_numpy(columns) if hasattr(columns, "device") else columns
+    columns = columns.tolist() if isinstance(columns, np.ndarray) else () if columns is None else columns
+    wanted = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
+    if any(isinstance(column, bool | np.bool_) for column in wanted):
+        if len(wanted) != n or not all(isinstance(column, bool | np.bool_) for column in wanted):
+            raise ValueError(f"{accepted}; got {columns!r}")
+        return np.flatnonzero(wanted).tolist()
+    places = []
+    for column in wanted:
+        named = [place for place, name in enumerate(names) if type(name) is not bool and name == column]
+        if isinstance(column, numbers.Integral) and -n <= int(column) < n:
+            if named and named != [int(column) % n]:
+                raise ValueError(f"exact_columns: {column} is both a name and another column's position; pass a mask")
+            named = [int(column) % n]
+        if len(named) != 1:
+            kind = ValueError if isinstance(column, str | numbers.Integral) else TypeError
+            raise kind(f"{accepted}; got {column!r}" + f", which names {len(named)} columns" * bool(named))
+        places += named
+    return sorted(set(places))
+
+
+def _in_order_if_a_mask(columns: Any, names: Sequence[Any]) -> Any:
+    """A series or a dict of booleans is matched with A's columns by its keys."""
+    if not (isinstance(columns, Mapping) or frames.index(columns) is not None):
+        return unmasked("exact_columns", columns)
+    keys, values = [key for key, _ in columns.items()], [value for _, value in columns.items()]
+    if not all(isinstance(value, bool | np.bool_) for value in values) or not values:
+        return columns
+    if isinstance(columns, Mapping):
+        return [key for key, value in columns.items() if value]
+    return [values[place] for place in order("exact_columns", keys, names, "the columns of A") or range(len(keys))]
+
+
+def _weights(problem: Problem, value: Any) -> tuple[Array, int]:
+    accepted = f"weights must be a vector of shape ({problem.m},): a finite number of at least 0 for each row"
+    weights = _beside_the_data(problem, "weights", value)
+    if tuple(weights.shape) != (problem.m,):
+        raise ValueError(f"{accepted}; got shape {tuple(weights.shape)}. For an error in each column, see noise_std")
+    column, positive = _nonnegative("weights", weights, accepted, frames.labels(value))
+    if not positive:
+        raise ValueError(f"{accepted}, and they cannot all be zero")
+    return column, positive
+
+
+def _std(problem: Problem, names: Sequence[Any], value: Any) -> tuple[Array, Matrix]:
+    m, k = problem.m, problem.k
+    accepted = (
+        f"noise_std must be finite numbers of at least 0, of shape ({k},) for the columns of A and then B, "
+        f"or in tls with one response of shape ({m}, {k}) for each entry"
+    )
+    is_table = len(getattr(value, "shape", ())) == 2 if frames.is_frame(value) else getattr(value, "ndim", 0) == 2
+    if is_table:
+        value = frames.columns_at(value, order_of_errors("noise_std", frames.labels(value).columns, names, True))
+    elif frames.is_dask_frame(value):
+        value = value.compute()
+    array = _beside_the_data(problem, "noise_std", value) if is_table else _small("noise_std", value)
+    if tuple(array.shape) == (m, k):
+        if problem.d > 1 or is_complex(problem.prototype):
+            raise ValueError(
+                f"noise_std with an error for each entry needs real data and one response; "
+                f"give it the shape ({k},), with weights for rows that are more precise, or fit each response alone"
+            )
+        array = array if is_table else _beside_the_data(problem, "noise_std", value)
+        return np.ones(k), _nonnegative("noise_std", array, accepted, frames.labels(value))[0]
+    places = None if is_table else _places("noise_std", frames.index(value), names)
+    if tuple(array.shape) != (k,):
+        raise ValueError(f"{accepted}; got shape {tuple(array.shape)}")
+    std = array[places or slice(None)]
+    bad = np.flatnonzero(~(np.isfinite(std) & (std.real >= 0) & (std.imag == 0)))
+    if bad.size:
+        raise ValueError(f"{accepted}; entry {bad[0]} is {std[bad[0]]}")
+    return std.real.astype(np.float64), None
+
+
+def _covariance(problem: Problem, names: Sequence[Any], value: Any, exact: list[int]) -> tuple[Array, Array]:
+    k, value = problem.k, value.compute() if frames.is_dask_frame(value) else value
+    accepted = f"noise_cov must be a finite, symmetric, positive semidefinite matrix of shape ({k}, {k})"
+    given = _small("noise_cov", value)
+    if given.ndim == 2:
+        given = _covariance_in_order(given, frames.labels(value), names)
+    if given.shape != (k, k):
+        raise ValueError(f"{accepted}, for the columns of A and then B; got shape {given.shape}")
+    # The conjugate, as `numpy.cov` gives the mean of eᵀē.
+    covariance = given.astype(np.result_type(given.dtype, np.float64)).conj()
+    if not np.isfinite(covariance).all():
+        raise ValueError(f"{accepted}; it has a NaN or an infinity")
+    if is_complex(covariance) and covariance.imag.any() and not is_complex(problem.prototype):
+        raise ValueError(f"{accepted}; it is complex, but the data is real")
+    covariance = covariance if is_complex(problem.prototype) else covariance.real
+    std = np.sqrt(np.abs(np.diagonal(covariance)))
+    divisors = np.where(std > 0, std, 1.0)
+    correlation = covariance / divisors / divisors[:, None]
+    slack = 16 * k * float(np.finfo(given.dtype if given.dtype.kind in "fc" else np.float64).eps)
+    if np.abs(correlation - correlation.conj().T).max() > max(slack, 1e-10):
+        raise ValueError(f"{accepted}; it is not symmetric")
+    values, vectors = np.linalg.eigh((correlation + correlation.conj().T) / 2)
+    if values[0] < -slack or covariance[std == 0].any():
+        raise ValueError(f"{accepted}; it has the negative eigenvalue {np.linalg.eigvalsh(covariance)[0]:.3g}")
+    correlation = (vectors * np.where(values > slack, values, 0.0)) @ vectors.conj().T
+    std[exact] = 0.0
+    noisy = np.outer(std > 0, std > 0)
+    return std, correlation * noisy if np.any(covariance * noisy * ~np.eye(k, dtype=bool)) else None
+
+
+def _covariance_in_order(given: Array, own: Labels, names: Sequence[Any]) -> Array:
+    """An axis with no labels of its own follows the other."""
+    if given.shape[0] != given.shape[1]:
+        return given
+    axis = list(own.columns)
+    if own.index is not None and are_made_up(axis) and set(axis) != set(own.index):
+        axis = list(own.index)
+    elif own.index is not None and (rows := order("noise_cov's index", own.index, axis, "its columns")):
+        given = given[rows]
+    places = _places("noise_cov", axis, names)
+    return given if places is None else given[np.ix_(places, places)]
+
+
+def _places(argument: str, given: Any, names: Sequence[Any]) -> list[int] | None:
+    return None if given is None else order_of_errors(argument, given, names, is_table=False)
+
+
+def _small(name: str, value: Any) -> Array:
+    """An option that is no longer than a row, on the host."""
+    return to_numpy(dense(unmasked(name, computed(arrays.as_arrays({name: value})[name]))))
+
+
+def _beside_the_data(problem: Problem, name: str, value: Any) -> Array:
+    array = arrays.as_arrays({"A": problem.matrices["A"], name: value})[name]
+    return array if any(map(is_dask, problem.matrices.values())) else unmasked(name, computed(array))
+
+
+def _nonnegative(name: str, array: Array, accepted: str, labels: Labels) -> tuple[Matrix, int]:
+    """The array as a dense matrix, and how many of its entries are above zero."""
+
+    def survey(block: Array, first: int, _: Array) -> tuple[int, tuple[int, int, float] | None]:
+        xp = namespace(block)
+        bad = xp.reshape(~(block >= 0), (-1,)), xp.reshape(~xp.isfinite(block), (-1,))
+        if not (places := [int(xp.nonzero(mask)[0][0]) for mask in bad if count(mask)]):
+            return count(block > 0), None
+        row, column = divmod(min(places), block.shape[1])
+        return 0, (first + row, column, float(block[row, column]))
+
+    numbers_ = Problem({name: checked_matrix(name, dense(array))})
+    if is_complex(numbers_.prototype):
+        raise ValueError(f"{accepted}; got complex numbers")
+    matrix, xp = numbers_.matrices[name], numbers_.xp
+    plain = not is_dask(matrix) and matrix.dtype == xp.float64
+    if plain and float(xp.min(matrix)) > 0 and float(xp.max(matrix)) < math.inf:
+        return matrix, numbers_.entries
+    positive, found = numbers_.passes.fold(survey, lambda a, b: (a[0] + b[0], a[1] or b[1]))
+    if found:
+        where = labels.place(*found[:2]) if array.ndim == 2 or labels.index is not None else f"row {found[0]}"
+        raise ValueError(f"{accepted}; it has {found[2]} in {where}")
+    return matrix, positive

@@ -1,0 +1,134 @@
+"""The global minimum of χ² for a straight line, by excluding every angle at which it could be lower.
+
+For any multipliers λᵢ that sum to zero, Cauchy and Schwarz give χ²(z) ≥ (Σ λᵢ rᵢ)² / Σ λᵢ² sᵢ², whatever the offset.
+Fix the weights ωᵢ = 1/sᵢ² at one angle, centre the rows by them, and take λᵢ = ωᵢ rᵢ(z). Then
+
+    χ²(z) ≥ (zᵀN z)² / Σⱼ zⱼ² · zᵀMⱼ z,    with N = Σ ω cᵀc and Mⱼ = Σ ω² σⱼ² cᵀc.
+
+This bound holds at all angles, and touches χ² at the one chosen. So one pass yields a quartic whose roots say which
+angles cannot beat the best line so far. The next pass is made in the middle of what is left, until nothing is. On
+well-determined data the pass at the minimum itself excludes everything.
+"""
+
+import math
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ftls_gpu._numerics.linalg import Array, count, like, namespace, nonzero_or_one, to_numpy
+from ftls_gpu._numerics.precision import ROUNDOFF
+
+from .newton import Descent
+from .rows import Block, Rows
+
+#: A minimum is global to within this part of its χ².
+TOLERANCE = 1e-9
+# Within so small an arc, χ² differs only by rounding.
+_NARROWEST = 1e-12
+# In 20,000 small noisy fits, with exact entries and errors spread over six decades, no search needed a tenth of these.
+_MAX_PASSES = 2000
+
+Arc = tuple[float, float]
+
+
+class _Moments(NamedTuple):
+    """Of each row's distance across the line, its distance along it, and its 1."""
+
+    #: The ω-weighted means of the two distances; zero if there is no intercept.
+    centre: Array
+    #: N, M₀ and M₁, each 3×3 and about that centre.
+    matrices: Array
+
+    def about(self, centre: Array) -> Array:
+        move = np.eye(3)
+        move[2, :2] = self.centre - centre
+        return move.T @ self.matrices @ move
+
+
+def lowest(rows: Rows, best: Descent, with_offset: bool) -> tuple[Descent, bool]:
+    """The global minimum, given a local one; and whether the search was finished."""
+    angle, level = _angle(best), best.sums.cost
+    arcs = [(angle - math.pi / 2, angle + math.pi / 2)]
+    for _ in range(_MAX_PASSES):
+        axes = np.array([[math.cos(angle), math.sin(angle), 0], [-math.sin(angle), math.cos(angle), 0], [0, 0, 1]])
+        moments = rows.fold(partial(_block_moments, like(axes, rows.prototype), with_offset), _merged)
+        found = None
+        if (cost := float(moments.matrices[0, 0, 0])) < level * (1 - TOLERANCE):
+            found = best.restarted(axes[0] - moments.centre[0] * axes[2])
+            found.run()
+            best = min(best, found, key=lambda descent: descent.sums.cost)
+            level = min(cost, best.sums.cost)
+        arcs = _common(arcs, _not_excluded(moments.matrices, axes, angle, level * (1 - TOLERANCE)))
+        if not arcs:
+            return best, True
+        angle = _angle(best) if found is best else sum(max(arcs, key=lambda arc: arc[1] - arc[0])) / 2
+        # At an axis, exact entries may have no variance across the line.
+        angle += _NARROWEST / 8 * (abs(math.sin(2 * angle)) < _NARROWEST / 8)
+    return best, False
+
+
+def shared_exact_value(rows: Rows, column: int) -> float | None:
+    """The value of all the exact entries of a column, if they have only one.
+
+    A line along the other axis meets them all, and none needs correcting. χ² jumps down at just that angle, so
+    no search would find it.
+    """
+
+    def extremes(block: Block) -> tuple[float, float]:
+        xp, values, ones = namespace(block.columns), block.columns[column, :], block.columns[2, :]
+        exact = xp.where(block.variances[column, :] == 0, ones, xp.zeros_like(ones)) > 0
+        if not count(exact):
+            return math.inf, -math.inf
+        found = values[exact] / ones[exact]
+        return float(xp.min(found)), float(xp.max(found))
+
+    low, high = rows.fold(extremes, lambda a, b: (min(a[0], b[0]), max(a[1], b[1])))
+    return (low + high) / 2 if 0 <= high - low <= 8 * ROUNDOFF * abs(low) else None
+
+
+def _angle(descent: Descent) -> float:
+    return math.atan2(descent.z[1], descent.z[0])
+
+
+def _block_moments(axes: Array, with_offset: bool, block: Block) -> _Moments:
+    xp, turned = namespace(axes), axes @ block.columns
+    spreads = axes[0, :] ** 2 @ block.variances
+    weights = xp.astype(spreads > 0, axes.dtype) / nonzero_or_one(spreads)
+    centre = np.zeros(3)
+    if with_offset:
+        sums = to_numpy(turned @ (weights * turned[2, :]))
+        centre[:2] = sums[:2] / (sums[2] or 1.0)
+        turned = turned - like(centre[:, None], axes) * turned[2:, :]
+    weighted = turned * weights
+    matrices = [weighted @ turned.T, *((weighted * block.variances[j, :]) @ weighted.T for j in range(2))]
+    return _Moments(centre[:2], to_numpy(xp.stack(matrices)))
+
+
+def _merged(earlier: _Moments, later: _Moments) -> _Moments:
+    before, added = earlier.matrices[0, 2, 2], later.matrices[0, 2, 2]
+    centre = earlier.centre + (later.centre - earlier.centre) * (added / (before + added) if added else 0.0)
+    return _Moments(centre, earlier.about(centre) + later.about(centre))
+
+
+def _not_excluded(matrices: Array, axes: Array, angle: float, level: float) -> list[Arc]:
+    """The arcs on which the bound is below ``level``. Polynomials are in the tangent of the turn from ``angle``."""
+    size = max(matrices[0, 0, 0], matrices[0, 1, 1]) or 1.0
+    n, *m = (np.array([matrix[1, 1], 2 * matrix[0, 1], matrix[0, 0]]) / size for matrix in matrices)
+    denominator = sum(np.convolve(np.convolve(axes[1::-1, j], axes[1::-1, j]), m[j]) for j in range(2))
+    quartic = np.convolve(n, n) - level / size * denominator
+    # A double root may come out complex, so every root's real part is taken as an edge.
+    edges = [-math.pi / 2, *sorted(np.arctan(np.roots(quartic).real)), math.pi / 2]
+    arcs: list[Arc] = []
+    for low, high in pairwise(edges):
+        if np.polyval(quartic, math.tan((low + high) / 2)) < 0:
+            arcs.append((arcs.pop()[0] if arcs and arcs[-1][1] == angle + low else angle + low, angle + high))
+    return arcs
+
+
+def _common(arcs: list[Arc], others: list[Arc]) -> list[Arc]:
+    """The intersection. Angles that differ by π are the same line."""
+    turned = [(low + turns * math.pi, high + turns * math.pi) for low, high in others for turns in range(-2, 3)]
+    pieces = ((max(one[0], other[0]), min(one[1], other[1])) for one in arcs for other in turned)
+    return [(low, high) for low, high in pieces if high - low > _NARROWEST]

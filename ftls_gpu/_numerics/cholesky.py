@@ -1,0 +1,90 @@
+"""Cholesky factors, as a test that a matrix is positive definite and as a preconditioner.
+
+The array API has the factorization but no triangular solve, so that is done here by blocks.
+"""
+
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from .linalg import Array, adjoint, count, identity, is_finite, namespace, real_part
+
+_BLOCK = 128
+# NumPy's factorization copies the matrix twice. Avoiding that is worth 1.25× on a fit with 2,000 columns (Zen 3).
+_IN_PLACE_SIZE = 256
+
+
+class Factor(Protocol):
+    """A square matrix L to solve with."""
+
+    def forward(self, vectors: Array) -> Array:
+        """L⁻¹ ``vectors``"""
+
+    def backward(self, vectors: Array) -> Array:
+        """L⁻ᴴ ``vectors``"""
+
+
+def factor(hermitian: Array, shift: float, lift: Array = None) -> Factor | None:
+    """L with L Lᴴ = ``hermitian`` + ``shift`` I + ``lift`` ``lift``ᴴ; None unless that is positive definite."""
+    xp, size = namespace(hermitian), hermitian.shape[0]
+    if lift is None:
+        matrix = xp.asarray(hermitian, copy=True)
+    else:
+        matrix = lift * adjoint(lift) if lift.shape[1] == 1 else lift @ adjoint(lift)
+        matrix += hermitian
+    in_place = xp is np and size > _IN_PLACE_SIZE
+    try:
+        lower = _in_place(matrix, shift) if in_place else xp.linalg.cholesky(matrix + shift * identity(size, matrix))
+        # cuSOLVER's factorization is reported to fail without saying so, and LAPACK's may let a NaN through.
+        pivots = real_part(xp.linalg.diagonal(lower))
+        if count(pivots > 0) < size or not is_finite(pivots):
+            return None
+        return _ScipyFactor(lower) if in_place else _BlockFactor(lower)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def _in_place(matrix: Array, shift: float) -> Array:
+    import scipy.linalg
+
+    np.fill_diagonal(matrix, np.diagonal(matrix) + shift)
+    # The adjoint is the same matrix, in LAPACK's order.
+    return scipy.linalg.cho_factor(adjoint(matrix), lower=True, overwrite_a=True, check_finite=False)[0]
+
+
+class _ScipyFactor:
+    def __init__(self, lower: Array) -> None:
+        import scipy.linalg
+
+        self._solve = partial(scipy.linalg.solve_triangular, lower, lower=True, check_finite=False)
+
+    def forward(self, vectors: Array) -> Array:
+        return self._solve(vectors)
+
+    def backward(self, vectors: Array) -> Array:
+        return self._solve(vectors, trans="C")
+
+
+class _BlockFactor:
+    """Substitution with the inverses of the diagonal blocks."""
+
+    def __init__(self, lower: Array) -> None:
+        self.xp, self.lower, size = namespace(lower), lower, lower.shape[0]
+        self.blocks = [slice(start, min(start + _BLOCK, size)) for start in range(0, size, _BLOCK)]
+        self.inverses = [self.xp.linalg.inv(lower[block, block]) for block in self.blocks]
+
+    def forward(self, vectors: Array) -> Array:
+        solved = self.inverses[0] @ vectors[self.blocks[0], :]
+        for block, inverse in zip(self.blocks[1:], self.inverses[1:], strict=True):
+            rest = vectors[block, :] - self.lower[block, : block.start] @ solved
+            solved = self.xp.concat([solved, inverse @ rest])
+        return solved
+
+    def backward(self, vectors: Array) -> Array:
+        pieces: list[Array] = []
+        for block, inverse in zip(self.blocks[::-1], self.inverses[::-1], strict=True):
+            pieces.insert(0, adjoint(inverse) @ vectors[block, :])
+            if block.start:
+                vectors = vectors[: block.start, :] - adjoint(adjoint(pieces[0]) @ self.lower[block, : block.start])
+        return self.xp.concat(pieces)

@@ -1,0 +1,1 @@
+"""What a result holds (`details`), computes (`result`, `evaluation`), prints (`summary`) and stores (`storage`)."""

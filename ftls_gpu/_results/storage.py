@@ -1,0 +1,69 @@
+"""How results are pickled: as a format number and plain values, so that the code behind them is free to move.
+
+In format 2, the state of a result is a dict of its fields. Each private object in it is a *record*: a dict of that
+object's fields, and its kind. So the kinds below and the names of their fields are the format. To change one, raise
+`FORMAT` and add a step to `restored`.
+"""
+
+import dataclasses
+from typing import Any
+
+from ftls_gpu._backends.matrices import computed
+from ftls_gpu._backends.mixing import Mixing
+from ftls_gpu._models.covariance import FromMoments, Known
+from ftls_gpu._models.row_errors.fit import RowCorrection
+from ftls_gpu._models.transform import Coordinates, Correction
+from ftls_gpu._solvers.solution.fit import Moments
+from ftls_gpu._solvers.solution.shrinkage import Shrinkage
+from ftls_gpu._solvers.solution.subspace import Subspace
+
+from . import format1
+from .details import Details
+
+FORMAT = 2
+
+_CLASSES: dict[str, Any] = {
+    "details": Details,
+    "subspace": Subspace,
+    "shrinkage": Shrinkage,
+    "correction": Correction,
+    "row correction": RowCorrection,
+    "coordinates": Coordinates,
+    "mixing": Mixing,
+    "known covariance": Known,
+    "covariance from moments": FromMoments,
+    "moments": Moments,
+}
+_KINDS = {kind: name for name, kind in _CLASSES.items()}
+
+
+def stored(fields: dict[str, Any]) -> dict[str, Any]:
+    return {"format": FORMAT} | {name: _as_record(value) for name, value in fields.items()}
+
+
+def restored(state: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a result, from a state of any format up to ours."""
+    fields = without_format(state) if "format" in state else format1.as_format_2(state)
+    return {name: _from_record(value) for name, value in fields.items()}
+
+
+def without_format(state: dict[str, Any]) -> dict[str, Any]:
+    if (number := state.get("format", 1)) > FORMAT:
+        raise ValueError(
+            f"this was saved in format {number} by a later release of ftls_gpu, and this one reads formats up to "
+            f"{FORMAT}; upgrade ftls_gpu to open it"
+        )
+    return {name: value for name, value in state.items() if name != "format"}
+
+
+def _as_record(value: Any) -> Any:
+    if type(value) not in _KINDS:
+        return computed(value)  # A lazy array would refer to code, and to files that may go.
+    names = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
+    return {"kind": _KINDS[type(value)]} | {name: _as_record(getattr(value, name)) for name in names}
+
+
+def _from_record(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    return _CLASSES[value["kind"]](**{name: _from_record(field) for name, field in value.items() if name != "kind"})

@@ -1,0 +1,48 @@
+"""The strategies of `tls`. Those of the method that is asked for are tried in the order of their estimated time."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+from ftls_gpu._backends.problem import Problem
+from ftls_gpu._solvers.request import Request
+from ftls_gpu._solvers.solution.fit import Fit
+from ftls_gpu._solvers.strategy import Candidate, Strategy, applicable, first_proven
+
+from . import gram, iterative, lobpcg, qr, small, svd
+
+METHODS = ("auto", "gram", "qr", "iterative", "svd")
+_GRAM, _ITERATIVE = ("auto", "gram"), ("auto", "iterative")
+
+#: It goes first, since estimating the others would take longer than it does.
+SMALL = Strategy("small SVD", ("auto",), small.estimate, small.solve)
+
+STRATEGIES = (
+    Strategy("Gram", _GRAM, gram.estimate, gram.solve),
+    Strategy("float32 Gram", _GRAM, gram.estimate_single, gram.solve_single),
+    Strategy("refined Gram", _GRAM, gram.estimate_refined, gram.solve_refined),
+    Strategy("refined float32 Gram", _GRAM, gram.estimate_single_refined, gram.solve_single_refined),
+    Strategy("refined sketch", _ITERATIVE, iterative.estimate_sketch, iterative.solve_from_sketch),
+    Strategy("diagonal preconditioning", _ITERATIVE, iterative.estimate_diagonal, iterative.solve_from_diagonal),
+    Strategy("LOBPCG", _ITERATIVE, lobpcg.estimate, lobpcg.solve),
+    Strategy("QR", ("auto", "qr"), qr.estimate, qr.solve),
+    Strategy("SVD", ("svd",), svd.estimate, svd.solve),
+)
+
+
+def solve(problem: Problem, request: Request) -> Fit:
+    return first_proven(_plan(problem, request), problem, request)
+
+
+def seconds(problem: Problem, request: Request) -> float:
+    """The estimated time of ``"auto"``, if its first try succeeds."""
+    candidates = applicable(STRATEGIES, problem, replace(request, method="auto"))
+    return min((time for _, (time, numbers), _ in candidates if problem.fits(numbers)), default=math.inf)
+
+
+def _plan(problem: Problem, request: Request) -> Iterator[Candidate]:
+    yield from applicable([SMALL], problem, request)
+    order = sorted(applicable(STRATEGIES, problem, request), key=lambda candidate: candidate.resources.seconds)
+    for place, candidate in enumerate(order):
+        rivals = (time for _, (time, numbers), _ in order[place + 1 :] if problem.fits(numbers))
+        yield candidate._replace(rival_seconds=next(rivals, math.inf))

@@ -1,0 +1,128 @@
+"""Davidson's method on CᴴC, stopped by a proven bound on its error.
+
+Let a Ritz vector have the value θ, and the share α of a kept eigenvector with the value λ. Then its residual has the
+share α·(λ − θ), and its cost is α²·(λ − θ) too high. With the gap from `proof`, the preconditioned residuals therefore
+bound both the angle to the optimal space and the excess cost.
+"""
+
+import math
+from typing import NamedTuple
+
+from ftls_gpu._backends.problem import Problem
+from ftls_gpu._numerics.davidson import Davidson
+from ftls_gpu._numerics.linalg import Array, norm, spectral_norm, to_numpy
+from ftls_gpu._numerics.precision import BACKWARD_ERROR
+from ftls_gpu._solvers.request import Request
+from ftls_gpu._solvers.solution.cut import generic_solution
+from ftls_gpu._solvers.solution.fit import Fit, gap_ratio, rounded
+from ftls_gpu._solvers.solution.spectrum import rounding_in_tail
+from ftls_gpu._solvers.solution.subspace import Subspace, measure
+from ftls_gpu._solvers.strategy import Unproven
+
+from .proof import Gap, Start
+
+# With fewer columns, the general methods spend nothing on small matrices that this could save.
+_MIN_COLUMNS = 48
+_MAX_RESPONSES = 16
+# A poor guess hides the gap for a few passes.
+_PASSES_BEFORE_GIVING_UP = 4
+
+
+class _Errors(NamedTuple):
+    """Bounds on the cost above the optimum, and on the sine of the angle to the optimal space."""
+
+    excess: float
+    sine: float
+
+
+def why_not(problem: Problem, request: Request) -> str | None:
+    """Why refinement does not apply, if it does not."""
+    if request.rank < problem.n or request.lam:
+        return "rank and lam need more than the dropped directions"
+    if not problem.m >= problem.k >= _MIN_COLUMNS or problem.d > min(problem.k // 16, _MAX_RESPONSES):
+        return "it needs many columns, more rows, and few responses"
+    return None
+
+
+def refined(problem: Problem, request: Request, start: Start | Unproven, passes: int, method: str) -> Fit | Unproven:
+    """A fit that keeps the promise of `tls` within so many passes; or with the method "sketch", the bound of `ftls`."""
+    if isinstance(start, Unproven):
+        return start
+    with problem.passes.single_threaded_blas():
+        return _Refinement(problem, request, start, method).run(passes)
+
+
+class _Refinement:
+    def __init__(self, problem: Problem, request: Request, start: Start, method: str) -> None:
+        self.problem, self.request, self.start, self.method = problem, request, start, method
+        #: The cost, the largest of the values that make it up, and ‖C‖²_F.
+        self.cost = self.below = self.total = 0.0
+
+    def run(self, passes: int) -> Fit | Unproven:
+        problem, (guesses, preconditioner, proof, _) = self.problem, self.start
+        scale, search = problem.passes.scale, Davidson(self._multiply, guesses)
+        if problem.passes.scale != scale:
+            return Unproven("rows outside the sample are of another magnitude")
+        for done in range(1, passes + 1):
+            values = to_numpy(search.values)
+            self.cost, self.below = max(float(values.sum()), 0.0), max(float(values.max()), 0.0)
+            residuals = preconditioner.forward(search.residuals)
+            errors = self._errors(residuals, proof.gap())
+            if errors and self._suffice(errors, search.next_value):
+                return self._fit(search.vectors, errors)
+            if done >= _PASSES_BEFORE_GIVING_UP and proof.has_failed(self.below):
+                return Unproven("no gap could be proved")
+            if done < passes and search.has_room:
+                search.expand(preconditioner.backward(residuals))
+            elif done < passes and proof.probe(self.below) is not None:
+                self._multiply(guesses[:, :0])
+            else:
+                break
+        return Unproven("refinement did not reach a proven answer in the passes allowed")
+
+    def _multiply(self, basis: Array) -> Array:
+        """One pass, which the proof shares."""
+        proof, width = self.start.proof, basis.shape[1]
+        probe = proof.probe(self.below)
+        normal, _, self.total = self.problem.product(
+            basis if probe is None else self.problem.xp.concat([basis, probe], axis=1)
+        )
+        if probe is not None:
+            proof.take(normal[:, width:])
+        return normal[:, :width]
+
+    def _errors(self, residuals: Array, gap: Gap | None) -> _Errors | None:
+        """None while the gap is unproved, or so narrow that rounding could make it a tie."""
+        tie = 100 * self.problem.precision.roundoff * math.sqrt(self.total) + 2 * self.problem.rounding
+        if gap is None or math.sqrt(gap.above) - math.sqrt(self.below) <= tie:
+            return None
+        weight, distance = gap.inflation * gap.above, gap.above - self.below
+        sine = spectral_norm(residuals) * math.sqrt(weight) / distance
+        return _Errors(norm(residuals) ** 2 * weight / distance / (1 - sine**2), sine) if sine <= 0.7 else None
+
+    def _suffice(self, errors: _Errors, next_value: float) -> bool:
+        if self.method == "sketch":
+            return self.cost <= self._bound(errors)
+        # The promise grows with σ₁ over the gap. The mean σ² and a Ritz value give a ratio that is certainly no larger.
+        gap = math.sqrt(max(next_value, 0.0)) - math.sqrt(self.below)
+        ratio = math.sqrt(self.total / self.problem.k) / gap if gap > 0 else 0.0
+        return errors.sine <= max(0.5 * self.problem.precision.angle, 40 * self.problem.precision.roundoff * ratio)
+
+    def _bound(self, errors: _Errors) -> float:
+        return self.request.bound(self.problem, max(self.cost - errors.excess, 0.0), self.total)
+
+    def _fit(self, dropped: Array, errors: _Errors) -> Fit | Unproven:
+        problem, precision, cost = self.problem, self.problem.precision, self.cost
+        if (x := generic_solution(dropped, problem.n)) is None:
+            return Unproven("X is so large that the problem may be nongeneric")
+        x = rounded(problem, x)
+        space = Subspace.of_solution(x)
+        # Rounding X turns its column space, and so does rounding in the passes.
+        turn = BACKWARD_ERROR + 4 * precision.roundoff * (1 + norm(x) if problem.d > 1 else 1)
+        if rounding_in_tail(cost, problem.d, turn * math.sqrt(self.total)) > 0.5 * precision.cost * cost:
+            cost = measure(problem, space).cost
+        if self.request.bounded and cost > self._bound(errors):
+            return Unproven("rounding X lifts its cost above the bound")
+        ratio = self.start.next_value and gap_ratio(math.sqrt(self.start.next_value), math.sqrt(self.below))
+        moments = self.start.proof.moments(self.below)
+        return Fit(x, problem.n, space, cost, cost, method=self.method, moments=moments, gap_ratio=ratio)

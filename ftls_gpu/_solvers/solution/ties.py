@@ -1,0 +1,74 @@
+"""Equal singular values at the cut, where the optimal subspace is not unique."""
+
+from typing import NamedTuple
+
+from ftls_gpu._numerics.linalg import (
+    Array,
+    adjoint,
+    all_right_singular,
+    at_least,
+    count,
+    identity,
+    namespace,
+    orthonormal,
+    outside,
+    squared_norms,
+    svd,
+)
+from ftls_gpu._numerics.precision import ROUNDOFF
+
+from .spectrum import TIE, Spectrum
+
+
+class Tie(NamedTuple):
+    """Values ``start`` to ``stop`` are equal, as far as can be told."""
+
+    start: int
+    stop: int
+    at_zero: bool
+
+
+def data_rounding(spectrum: Spectrum, directions: Array, roundoff: float) -> Array:
+    """How much rounding the entries of C can have changed its product with each direction.
+
+    That depends on the columns involved, not on σ₁: float32 data with columns in unlike units is still full_accuracy.
+    """
+    xp = namespace(directions)
+    column_energies = squared_norms(spectrum.vectors * spectrum.values, axis=1)
+    return roundoff * xp.sqrt(column_energies[: directions.shape[0]] @ xp.abs(directions) ** 2)
+
+
+def tie_at(spectrum: Spectrum, rank: int, roundoff: float) -> Tie | None:
+    largest, above, below = spectrum.value(0), spectrum.value(rank - 1), spectrum.value(rank)
+    tolerance = spectrum.error + TIE * largest
+    if above - below > tolerance + 2 * roundoff * largest:
+        return None
+    neighbours = spectrum.vectors[:, rank - 1 : min(rank + 1, spectrum.values.shape[0])]
+    tolerance += float(namespace(neighbours).sum(data_rounding(spectrum, neighbours, roundoff)))
+    if above - below > tolerance:
+        return None
+    start = count(spectrum.values - below > tolerance)
+    return Tie(start, count(above - spectrum.values <= tolerance), at_zero=below <= tolerance)
+
+
+def least_norm_order(vectors: Array, tie: Tie, n: int) -> Array:
+    """``vectors``, with the tied ones turned so that keeping the first few of them gives the smallest X.
+
+    With T the first n rows of the kept vectors, ‖X‖²_F = ‖T⁺‖²_F − rank. Let P and W be those rows of the vectors
+    before the tie and in it, and M the part of W outside the range of P. Keeping the combinations Y of the tied
+    vectors adds tr[(YᴴMᴴMY)⁻¹ YᴴHY] to ‖P⁺‖²_F, where H = I + (P⁺W)ᴴ(P⁺W). The leading eigenvectors of the pencil
+    (MᴴM, H) minimize that.
+    """
+    xp = namespace(vectors)
+    tied = vectors[:, tie.start : tie.stop]
+    beyond, inverse_root = tied[:n, :], identity(tied.shape[1], tied)
+    if tie.start:
+        left, cosines, _ = svd(vectors[:n, : tie.start])
+        beyond = outside(left, beyond)
+        # A singular P makes the problem nongeneric whatever is kept; the floor only keeps H finite.
+        within = (adjoint(left) @ tied[:n, :]) / at_least(cosines, ROUNDOFF**0.5)[:, None]
+        _, roots, axes = svd(xp.concat([inverse_root, within]))
+        inverse_root = adjoint(axes) / roots
+    turn = orthonormal(inverse_root @ all_right_singular(beyond @ inverse_root)[1])
+    after = [vectors[:, tie.stop :]] if tie.stop < vectors.shape[1] else []
+    return xp.concat([vectors[:, : tie.start], tied @ turn, *after], axis=1)

@@ -64,7 +64,8 @@ def sketches_of(problem: Problem, rows: int, rng: np.random.Generator, kind: str
 
 
 def gram_of_sketch(problem: Problem, rows: int, rng: np.random.Generator, kind: str) -> Array:
-    return passes_for([sketch_of(problem, rows, rng, kind).matrix], problem.prototype).gram()
+    """By the back end that the data has, whose threads BLAS's would spin against."""
+    return passes_for([sketch_of(problem, rows, rng, kind).matrix], problem.prototype, whole=problem.entries).gram()
 
 
 def stretch(dimension: int, rows: int) -> float:

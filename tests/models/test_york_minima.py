@@ -118,3 +118,12 @@ def test_a_well_determined_fit_is_searched_in_one_more_pass(monkeypatch, n):
     monkeypatch.setattr(rows.Rows, "fold", lambda *arguments: passes.append(arguments[1].func) or fold(*arguments))
     assert not fitted(C, std)[1]
     assert len(passes) == passes.count(rows.block_sums) + 1 <= 6
+
+
+@pytest.mark.parametrize("seed", [2045, 18243, 18705])
+def test_a_start_beside_a_pole_still_converges(seed):
+    C, std = noisy(seed)
+    std = std * 10 ** np.random.default_rng(seed).uniform(-3, 3, std.shape) if seed % 7 == 1 else std
+    fit, caught = fitted(C, std)
+    assert not caught
+    assert fit.cost <= lowest_on_a_grid(C, std) * (1 + 1e-8)

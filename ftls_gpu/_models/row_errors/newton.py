@@ -16,7 +16,7 @@ from ftls_gpu._numerics.precision import ROUNDOFF
 from .rows import Rows, Sums
 
 _MAX_PASSES = 100
-# Each step that fails is cut to a quarter.
+# Each step that fails is cut to a quarter, and one that gains more than expected is made four times as long.
 _MAX_FAILURES = 8
 # A gain below this part of the cost is hidden by its rounding.
 _HIDDEN_GAIN = 1e-9
@@ -80,7 +80,9 @@ class Descent:
                     return True
                 move = self._basis @ (whitening @ axes[:, 0]) * math.sqrt(cost) / 4  # off a saddle
             if self._moved(move, whitening, gain):
-                failures = 0
+                # Beside a pole, χ² can fall in a straight line far beyond what its curvature suggests.
+                straight = gain > _HIDDEN_GAIN * cost and cost - self.sums.cost > 1.8 * gain / 4**failures
+                failures = min(failures, 0) - 1 if straight and failures <= 0 else 0
             else:
                 failures += 1 if gain > _HIDDEN_GAIN * cost else _MAX_FAILURES + 1
         return False

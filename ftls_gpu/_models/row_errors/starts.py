@@ -23,7 +23,7 @@ _SMALL_CHANGE = 0.1
 _SAMPLE_ROWS, _SAMPLE_ROWS_A_COLUMN = 256, 8
 # A cone this narrow, on more rows than the sample has, gets the fewest starts.
 _NARROW_CONE = 0.3
-_MOST_STARTS, _FEWEST_STARTS, _MAX_STEPS = 96, 8, 50
+_MOST_STARTS, _FEWEST_STARTS, _MAX_STEPS = 96, 6, 50
 # A minimum of the sample goes on if it is within this factor of the known one's, and among the first few.
 _SAMPLE_SLACK, _MOST_FINALISTS = 1.5, 6
 _SEED = 0x59A1C3

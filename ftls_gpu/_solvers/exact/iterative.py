@@ -20,6 +20,8 @@ from .moments import with_standard_errors
 
 # The rows of a sketch, over its columns.
 _HEIGHTS = (4, 6, 8, 12, 16, 24, 32, 48, 64)
+# A sketch gives only rough standard errors, so it is tried first only if it should be this many times as fast.
+_SKETCH_HANDICAP = 1.2
 # What the Lanczos proof has to gain, whatever the precision of the data.
 _PROOF_GAIN = 1e-10
 #: With fewer columns, a k×k matrix is cheap enough to be worth its standard errors.
@@ -32,9 +34,9 @@ _DIAGONAL_HANDICAP, _DIAGONAL_PASSES = 3, 100
 def estimate_sketch(problem: Problem, request: Request) -> Resources | str:
     if reason := iteration.why_not(problem, request):
         return reason
-    if not (rows := _sketch_rows(problem)):
+    if (rows := _sketch_rows(problem)) * problem.k > problem.entries / 8:
         return "a sketch would not be small beside the data"
-    return Resources(_sketch_seconds(problem, rows), (2 * rows + 6 * problem.k) * problem.k)
+    return Resources(_SKETCH_HANDICAP * _sketch_seconds(problem, rows), (2 * rows + 6 * problem.k) * problem.k)
 
 
 def solve_from_sketch(problem: Problem, request: Request, rival_seconds: float) -> Fit | Unproven:
@@ -71,9 +73,9 @@ def _diagonal_seconds(problem: Problem) -> float:
 
 
 def _sketch_rows(problem: Problem) -> int:
-    """The size that should be fastest; 0 if none is small beside the data."""
+    """The size that should be fastest, of those that are small beside the data."""
     sizes = (height * problem.k for height in _HEIGHTS if height * problem.k**2 <= problem.entries / 8)
-    return min(sizes, key=lambda rows: _sketch_seconds(problem, rows), default=0)
+    return min(sizes, key=lambda rows: _sketch_seconds(problem, rows), default=_HEIGHTS[0] * problem.k)
 
 
 def _sketch_seconds(problem: Problem, rows: int) -> float:

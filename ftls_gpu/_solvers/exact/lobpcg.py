@@ -26,6 +26,8 @@ from .from_spectrum import fit_from
 from .lobpcg_ends import Corrections, LargeEnd, SmallEnd
 
 _MAX_PASSES, _MANY_COLUMNS = 500, 1000
+# What the proof at the small end usually takes.
+_PROOF_STEPS = 40
 # The block doubles when this many passes gain less than this factor.
 _WINDOW, _EXPECTED_GAIN = 12, 30
 # Below this gain a pass, the threefold basis of LOBPCG beats a power step.
@@ -54,7 +56,7 @@ def estimate(problem: Problem, request: Request) -> Resources:
     if end.kept:
         return Resources(start + 6 * _step_seconds(problem, width), (5 * rows + 24 * width) * problem.k)
     # The sketch is too rough for standard errors.
-    after = 40 * estimates.product(1) + estimates.gram * moments.are_wanted(problem, request)
+    after = min(problem.k, _PROOF_STEPS) * estimates.product(1) + estimates.gram * moments.are_wanted(problem, request)
     return Resources(start + 16 * _step_seconds(problem, 3 * width) + after, (5 * rows + 8 * problem.k) * problem.k)
 
 

@@ -17,10 +17,7 @@ from ftls_gpu._numerics.linalg import (
     adjoint,
     all_right_singular,
     at_least,
-    complement,
-    eigvalsh,
     gaussian,
-    gram_of,
     orthonormal,
     right_singular,
     squared_norms,
@@ -78,16 +75,12 @@ class SmallEnd:
         """Whether CᴴC − θ² is above a multiple of the preconditioner outside the ``found`` pairs, the last at θ."""
         problem, last, guard = self.problem, float(pairs.values[found - 1]), float(pairs.values[found])
         whitening, level = self.vectors / at_least(self.values, guard), _PROVED_SHARE * (1 - (last / guard) ** 2)
-        deflated, estimates = orthonormal(adjoint(whitening) @ pairs.vectors[:, :found]), problem.passes.estimates()
-        if estimates.product(problem.k) < 40 * estimates.product(1):  # One pass with all the vectors is certain.
-            basis = whitening @ complement(deflated)
-            return float(eigvalsh(problem.product(basis, False).gram - gram_of(last * basis))[0]) >= level
 
         def multiply(vector: Array) -> Array:
             direction = whitening @ vector
             return adjoint(whitening) @ (problem.product(direction).normal - last**2 * direction)
 
-        return _is_above(multiply, deflated, level)
+        return _is_above(multiply, orthonormal(adjoint(whitening) @ pairs.vectors[:, :found]), level)
 
 
 class LargeEnd:

@@ -57,24 +57,32 @@ class _Refinement:
         self.problem, self.request, self.start, self.method = problem, request, start, method
         #: The cost, the largest of the values that make it up, and ‖C‖²_F.
         self.cost = self.below = self.total = 0.0
+        #: A lower bound on σ₁², if one has been measured.
+        self.top, self.stalled = 0.0, False
 
     def run(self, passes: int) -> Fit | Unproven:
         problem, (guesses, preconditioner, proof, _) = self.problem, self.start
         scale, search = problem.passes.scale, Davidson(self._multiply, guesses)
         if problem.passes.scale != scale:
             return Unproven("rows outside the sample are of another magnitude")
+        last_sine = math.inf
         for done in range(1, passes + 1):
             values = to_numpy(search.values)
             self.cost, self.below = max(float(values.sum()), 0.0), max(float(values.max()), 0.0)
             residuals = preconditioner.forward(search.residuals)
             errors = self._errors(residuals, proof.gap())
+            if errors and errors.sine > last_sine / 1.5 and not self.stalled:
+                # What is left may be rounding, for which the promise allows. Residuals lie along the large directions.
+                self.stalled = True
+                self.top = norm(problem.product(search.residuals[:, :1] / (norm(search.residuals[:, :1]) or 1.0)).gram)
+            last_sine = errors.sine if errors else math.inf
             if errors and self._suffice(errors, search.next_value):
                 return self._fit(search.vectors, errors)
             if done >= _PASSES_BEFORE_GIVING_UP and proof.has_failed(self.below):
                 return Unproven("no gap could be proved")
             if done < passes and search.has_room:
                 search.expand(preconditioner.backward(residuals))
-            elif done < passes and proof.probe(self.below) is not None:
+            elif done < passes and proof.probe(self.below, self.stalled) is not None:
                 self._multiply(guesses[:, :0])
             else:
                 break
@@ -83,7 +91,7 @@ class _Refinement:
     def _multiply(self, basis: Array) -> Array:
         """One pass, which the proof shares."""
         proof, width = self.start.proof, basis.shape[1]
-        probe = proof.probe(self.below)
+        probe = proof.probe(self.below, self.stalled)
         normal, _, self.total = self.problem.product(
             basis if probe is None else self.problem.xp.concat([basis, probe], axis=1)
         )
@@ -103,9 +111,9 @@ class _Refinement:
     def _suffice(self, errors: _Errors, next_value: float) -> bool:
         if self.method == "sketch":
             return self.cost <= self._bound(errors)
-        # The promise grows with σ₁ over the gap. The mean σ² and a Ritz value give a ratio that is certainly no larger.
+        # The promise grows with σ₁ over the gap. These bounds on both give a ratio that is certainly no larger.
         gap = math.sqrt(max(next_value, 0.0)) - math.sqrt(self.below)
-        ratio = math.sqrt(self.total / self.problem.k) / gap if gap > 0 else 0.0
+        ratio = math.sqrt(max(self.total / self.problem.k, self.top)) / gap if gap > 0 else 0.0
         return errors.sine <= max(0.5 * self.problem.precision.angle, 40 * self.problem.precision.roundoff * ratio)
 
     def _bound(self, errors: _Errors) -> float:

@@ -40,8 +40,8 @@ class Proof(Protocol):
     def gap(self) -> Gap | None:
         """What is proved so far."""
 
-    def probe(self, below: float) -> Array | None:
-        """A vector that the next pass should multiply by G, if one is needed."""
+    def probe(self, below: float, stalled: bool) -> Array | None:
+        """A vector that the next pass should multiply by G, if one is needed. If ``stalled``, a tighter bound is."""
 
     def take(self, product: Array) -> None:
         """Accept G times the last probe."""
@@ -71,7 +71,7 @@ class KnownGap(NamedTuple):
     def gap(self) -> Gap:
         return self.known
 
-    def probe(self, below: float) -> None:
+    def probe(self, below: float, stalled: bool) -> None:
         return None
 
     def take(self, product: Array) -> None:
@@ -100,9 +100,9 @@ class LanczosProof:
             return None
         return Gap(above, max(self._lift.shape[1], 1) * (1 + max(self._shift, 0.0) / above) / self.level)
 
-    def probe(self, below: float) -> Array | None:
-        ritz, needed = self.lanczos.ritz_values, self._needed(below)
-        if self.lanczos.exhausted or (ritz.size and needed < self.level >= needed + _ENOUGH * (ritz[0] - needed)):
+    def probe(self, below: float, stalled: bool) -> Array | None:
+        ritz, needed, enough = self.lanczos.ritz_values, self._needed(below), 0.9 if stalled else _ENOUGH
+        if self.lanczos.exhausted or (ritz.size and needed < self.level >= needed + enough * (ritz[0] - needed)):
             return None
         self._probe = self._factor.backward(self.lanczos.vector)
         return self._probe

@@ -17,19 +17,19 @@ fill_normals(unsigned long long seed, long long first_row, long long rows, long 
             out[i * height + c] = normal(seed, first_row + i, c, height);
 }
 
-// out += (S M)', with no entry of S stored, and none drawn for an empty row. A warp to a row of the data.
-template <typename T, typename I>
-__global__ void __launch_bounds__(256, 4)
-sparse_gaussian(Csr<T, I> m, long long rows, double scale, unsigned long long seed, long long height, double* out) {
+// out += (S C)', with no entry of S stored, and none drawn for an empty row. A warp to a row of the data.
+template <typename A, typename B>
+__global__ void __launch_bounds__(256, 2)
+sparse_gaussian(A a, B b, Model model, long long rows, unsigned long long seed, long long height, double* out) {
     const long long warps = blockDim.x / 32;
-    for (long long row = blockIdx.x * warps + threadIdx.x / 32; row < rows; row += gridDim.x * warps) {
-        const long long begin = __ldg(m.pointers + row), end = __ldg(m.pointers + row + 1);
+    for (long long index = blockIdx.x * warps + threadIdx.x / 32; index < rows; index += gridDim.x * warps) {
+        const Row<A, B> row(a, b, model, index);
+        bool is_empty = true;
+        row.each(0, 1, [&](long long, double) { is_empty = false; });
 #pragma unroll 1
-        for (long long c = threadIdx.x % 32; begin < end && c < height; c += 32) {
-            const double factor = normal(seed, row, c, height);
-#pragma unroll 1
-            for (long long p = begin; p < end; ++p)
-                atomicAdd(out + __ldg(m.indices + p) * height + c, factor * (scale * __ldg(m.values + p)));
+        for (long long c = threadIdx.x % 32; !is_empty && c < height; c += 32) {
+            const double factor = normal(seed, index, c, height);
+            row.each(0, 1, [&](long long j, double value) { atomicAdd(out + j * height + c, factor * value); });
         }
     }
 }

@@ -73,6 +73,12 @@ def machine():
     machine.reset()
 
 
+@pytest.fixture
+def device_algebra(monkeypatch):
+    """Small matrices stay on the GPU, as they do for very many columns."""
+    monkeypatch.setattr("ftls_gpu._backends.problem.HOST_ALGEBRA_COLUMNS", 0)
+
+
 def _backend(request, monkeypatch):
     name = request.param
     monkeypatch.setattr("ftls_gpu._backends.dispatch.TUNED_MIN_ENTRIES", 0 if name == "cpu" else np.inf)

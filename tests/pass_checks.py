@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from ftls_gpu._backends.adjustment import Adjustment
 from ftls_gpu._backends.dispatch import passes_for
 from ftls_gpu._backends.estimates import SINGLE_GRAM_ERROR
 from ftls_gpu._backends.hashing import Gaussian, SparseSign, uniforms
@@ -19,12 +20,21 @@ def matrices(m, n, d, density=1.0, complex_=False):
     return [random(rng, (m, width), complex_) * (rng.random((m, width)) < density) for width in (n, d)]
 
 
-def check_passes(backend, A, B, scale=1.0, stored=None):
-    """``stored`` is A and B as the back end is to see them, if not as ``backend.put`` gives them."""
+def check_passes(backend, A, B, scale=1.0, stored=None, model=None):
+    """``stored`` is A and B as the back end is to see them, if not as ``backend.put`` gives them.
+
+    ``model`` is the weights, shift and scales of an adjustment, which adds a column of ones.
+    """
     problem = problem_of(dict(zip("AB", stored or (backend.put(A), backend.put(B)), strict=True)))
     passes, C, rng = problem.passes, scale * joined(A, B), np.random.default_rng(0)
+    if model:
+        weights, shift, scales = model
+        passes = problem.adjusted(
+            Adjustment(backend.put(weights), backend.put(shift), backend.put(scales), True)
+        ).passes
+        C = scale * np.sqrt(np.float64(weights)) * np.column_stack([(joined(A, B) - shift) * scales, np.ones(len(C))])
     real, complex_ = KINDS.get(backend.name, ("GenericPasses", "GenericPasses"))
-    assert type(passes).__name__ == (real if np.isrealobj(C) else complex_)
+    assert type(passes).__name__ in (real if np.isrealobj(C) else complex_, "FilledInPasses")
     passes.scale = scale
     (m, k), gram = C.shape, C.conj().T @ C
 

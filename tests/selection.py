@@ -11,6 +11,8 @@ SLOW = re.compile(
             r"test_runs_on_a_gpu\[(experiments|sketches)",
             r"test_runs_with_no_data\[experiments",
             r"test_the_benchmarks_checks",
+            r"test_a_hundred_columns\[(?!tls-float(64-C-False-A100|32-C-True-T4))",
+            r"test_five_hundred_columns\[(?!tls-float64-A100)",
             r"\[cpu-.*long-indices",
             r"test_storage_of_both\[cpu-.*(csr|csc)",
             r"test_sparse_b\[cpu",
@@ -21,7 +23,10 @@ SLOW = re.compile(
     )
 )
 #: Here a test with more cases than this is a grid of back ends, methods and shapes, and a fixed half of it runs.
-GRIDS, MANY_CASES = ("tests/solvers/", "tests/sketch/", "tests/backends/", "tests/models/"), 20
+GRIDS, MANY_CASES = (
+    ("tests/solvers/", "tests/sketch/", "tests/backends/", "tests/models/", "tests/cuda/test_backend"),
+    20,
+)
 
 
 def left_out(items):

@@ -98,7 +98,9 @@ def solved(backend, rng, solve, A, B, options):
 
 
 @pytest.fixture
-def small_counts_as_large(request, backend, monkeypatch):
+def small_counts_as_large(request, backend, monkeypatch, first):
+    if first % (3 * CASES_A_TEST) == 0:
+        request.getfixturevalue("device_algebra")
     backend.full = request.config.getoption("--full")
     monkeypatch.setattr(approximate_gram, "EIGH_COLUMNS", 55)
     monkeypatch.setattr(gram, "_sample_shows_a_gap", lambda *_, **__: True)

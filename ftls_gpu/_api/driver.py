@@ -14,7 +14,7 @@ from ftls_gpu._inputs.labels import Labels
 from ftls_gpu._inputs.model_options import ModelOptions
 from ftls_gpu._models.fitting import ModelFit, fitted
 from ftls_gpu._numerics.errors import AccuracyWarning, NongenericWarning, warn
-from ftls_gpu._numerics.linalg import is_finite
+from ftls_gpu._numerics.linalg import beside, is_finite
 from ftls_gpu._results.details import Details
 from ftls_gpu._results.result import TLSResult
 from ftls_gpu._sketch import operators
@@ -77,11 +77,13 @@ def run(
                 "noise_std with an error for each entry cannot be sketched, as a sketch mixes the rows; "
                 f"use tls, or give it the shape ({problem.k},)"
             )
+        if model.entry_std is None:
+            problem = problem.with_host_algebra()
         light = request.method != "svd" and problem.k <= _LIGHT_COLUMNS
         with problem.passes.single_threaded_blas() if light else contextlib.nullcontext():
             outcome = fitted(problem, model, request, sketched.solve if request.sketching else exact.solve)
         notes = _notes(outcome)
-        result = _published(call, outcome, request, notes)
+        result = _published(call._replace(problem=problem), outcome, request, notes)
         for note in notes:
             warn(note)
         return result
@@ -150,8 +152,8 @@ def _published(call: door.Regression, outcome: ModelFit, request: Request, notes
         row_labels=None if model.entry_std is None else frames.plain_index(index),
     )
     return TLSResult(
-        x=export(x),
-        intercept=export(intercept),
+        x=export(beside(x, problem.data_prototype)),
+        intercept=export(beside(intercept, problem.data_prototype)),
         cost=float(outcome.cost),
         objective=float(outcome.objective),
         rank=outcome.rank,

@@ -1,5 +1,6 @@
 """The building blocks that are public in their own right."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from ftls_gpu._backends.dispatch import r_factors
 from ftls_gpu._backends.hashing import SparseSign
 from ftls_gpu._backends.matrices import float_types, is_sparse
 from ftls_gpu._inputs.door import admitted, problem_of
-from ftls_gpu._numerics.linalg import Array, is_finite, namespace
+from ftls_gpu._numerics.linalg import Array, is_finite, largest_magnitude, namespace
 from ftls_gpu._sketch import leverage
 from ftls_gpu._sketch.operators import draw_seed
 
@@ -53,12 +54,12 @@ def leverage_scores(M: Any, *, exact: bool = False, rng: Seed = None) -> Array:
         problem = problem_of(call.arrays)
         xp = problem.xp
         return call.export(
-            xp.astype(_finite(leverage.scores(problem, exact, generator)), xp.finfo(problem.dtype).dtype)
+            xp.astype(leverage.scores(problem, exact, generator), xp.finfo(problem.dtype).dtype, copy=False)
         )
 
 
 def batched_qr(stack: Any) -> Array:
-    """The R factors of a stack of matrices: shape (b, r, c) to (b, min(r, c), c), with nonnegative diagonals.
+    """The R factors of a stack of matrices: shape (..., r, c) to (..., min(r, c), c), with nonnegative diagonals.
 
     Examples
     --------
@@ -69,17 +70,24 @@ def batched_qr(stack: Any) -> Array:
     """
     with admitted({"stack": stack}) as call:
         stack = call.arrays["stack"]
-        if stack.ndim != 3 or is_sparse(stack):
-            raise ValueError(f"stack must be a dense array of shape (matrices, rows, columns); got shape {stack.shape}")
-        xp = namespace(stack)
+        if stack.ndim < 3 or is_sparse(stack):
+            raise ValueError(
+                f"stack must be a dense array of shape (..., matrices, rows, columns); got shape {stack.shape}"
+            )
+        xp, (*leading, rows, columns) = namespace(stack), stack.shape
         stack = xp.astype(stack, float_types({"stack": stack})[0], copy=False)
-        if not is_finite(stack):
-            matrix, row, _ = (int(indices[0]) for indices in xp.nonzero(~xp.isfinite(stack)))
-            raise ValueError(f"stack has a NaN or an infinity in row {row} of matrix {matrix}; replace such values")
-        return call.export(_finite(r_factors(stack)))
+        with np.errstate(all="ignore"):
+            factors = r_factors(xp.reshape(stack, (math.prod(leading), rows, columns)))
+        # A NaN or an infinity in a matrix spreads to its factor, so good data is not read just to be checked.
+        if not math.isfinite(largest_magnitude(factors)):
+            _refuse(stack)
+        return call.export(xp.reshape(factors, (*leading, min(rows, columns), columns)))
 
 
-def _finite(result: Array) -> Array:
-    if not is_finite(result):
+def _refuse(stack: Array) -> None:
+    if is_finite(stack):
         raise np.linalg.LinAlgError("a QR factorization gave a NaN or an infinity: it failed, or the norms overflow")
-    return result
+    xp = namespace(stack)
+    *matrix, row, _ = (int(indices[0]) for indices in xp.nonzero(~xp.isfinite(stack)))
+    place = ", ".join(map(str, matrix))
+    raise ValueError(f"stack has a NaN or an infinity in row {row} of matrix {place}; replace such values")

@@ -73,8 +73,8 @@ class BlockPasses(Passes):
     def residual(self, basis: Array) -> float:
         return self._reduce(lambda block: block.passes.residual(basis), operator.add)
 
-    def row_norms(self, weights: Array) -> Array:
-        return self._gathered(lambda block: block.passes.row_norms(weights))
+    def row_norms(self, weights: Array, triangular: bool = False) -> Array:
+        return self._gathered(lambda block: block.passes.row_norms(weights, triangular))
 
     def top_rows(self, weights: Array, count: int, seed: int) -> Candidates:
         def task(block: Block) -> Candidates:

@@ -24,8 +24,8 @@ def passes_for(
 
     If they are a block of larger data, ``whole`` is how many entries that has.
     """
-    if is_cupy(prototype):
-        from .cuda.adjusted import cuda_passes
+    if is_cupy(matrices[0]):
+        from .cuda.assembly import cuda_passes
 
         return cuda_passes(matrices, prototype, adjustment)
     work = sum(stored_entries(matrix) * (_SPARSE_WEIGHT if is_sparse(matrix) else 1) for matrix in matrices)
@@ -46,8 +46,20 @@ def r_factors(stack: Array) -> Array:
         from .cuda import qr
 
         if qr.fits(stack.shape[2]):
-            return xp.astype(qr.of_stack(stack), stack.dtype, copy=False)
+            return qr.of_stack(stack)
     r = triangular_factor(stack)
     pivots = nonzero_or_one(xp.linalg.diagonal(r))
     # LAPACK's diagonal is real, so this multiplies by ±1; triu clears the negative zeros.
     return xp.triu(r * xp.conj(pivots / xp.abs(pivots))[..., None])
+
+
+def triangular_inverse(r: Array) -> Array:
+    """The inverse of an upper triangular matrix. If that is singular, its entries are not finite."""
+    if is_cupy(r) and not is_complex(r):
+        from .cuda import dense
+
+        return dense.triangular_inverse(r)
+    try:
+        return namespace(r).linalg.inv(r)
+    except np.linalg.LinAlgError:
+        return r * np.nan

@@ -10,7 +10,11 @@ SINGLE_GRAM_ERROR = (16 + 128 / 4) * 2.0**-24
 
 
 def summation_error(chain: float) -> float:
-    """Relative error of a sum with ``chain`` additions in a row, even if equal terms all round one way."""
+    """The relative error of a sum with ``chain`` additions in a row.
+
+    The classical worst case is chain·u, if the first term dwarfs the rest and each is rounded away. Equal terms that
+    all round one way, the worst that is seen in practice, give a quarter of that. Proofs leave a margin of 4 or more.
+    """
     return (16 + chain / 4) * ROUNDOFF
 
 
@@ -20,7 +24,7 @@ def is_mostly_zero(entries: float, m: int, k: int) -> bool:
 
 
 class Estimates(NamedTuple):
-    """Rough seconds for each pass. Only their ratios matter."""
+    """Rough seconds for each pass."""
 
     read: float
     gram: float
@@ -37,6 +41,10 @@ class Estimates(NamedTuple):
     single_gram: float = math.inf
     #: What `Passes.sampled_gram` takes beyond its share of `gram`. It too is called only if this is finite.
     sampling: float = math.inf
+    #: One operation in reducing a sketch to k×k, if that is done elsewhere than the small algebra.
+    tall_flop: float | None = None
+    #: The part of every pass that does not depend on the data.
+    latency: float = 0.0
 
     def sampled_gram(self, step: int) -> float:
         return self.sampling + self.gram / step
@@ -53,7 +61,7 @@ class Estimates(NamedTuple):
     def svd(self, rows: int, columns: int) -> float:
         short, long = sorted((rows, columns))
         # LAPACK's QR spends most of its time on narrow panels, far below the speed of a product.
-        return (long * (3 * short + 1000) + 30 * short**2) * short * self.flop
+        return (long * (3 * short + 1000) * (self.tall_flop or self.flop) + 30 * short**2 * self.flop) * short
 
 
 def array_estimates(m: int, k: int, entries: float, sparse: bool, is_complex: bool) -> Estimates:

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import array_api_compat
 import numpy as np
 
-from ftls_gpu._numerics.linalg import Array, namespace
+from ftls_gpu._numerics.linalg import Array, namespace, to_numpy
 
 #: A two-dimensional array, a SciPy matrix in CSR or CSC form, a CuPy one in CSR form with no duplicates, or a Dask
 #: array of such blocks.
@@ -127,13 +127,18 @@ def _check_indices(name: str, matrix: Matrix) -> None:
     """Compiled loops and kernels trust the indices."""
     pointers, indices = matrix.indptr, matrix.indices
     lines, limit = (1, *matrix.shape)[-2:][:: 1 if matrix.format == "csr" else -1]
-    valid = (
-        pointers.size == lines + 1
-        and int(pointers[0]) == 0
-        and (stored := int(pointers[-1])) <= min(indices.size, matrix.data.size)
-        and not (pointers[1:] < pointers[:-1]).any()
-        # Seen as unsigned, a negative index is a huge one.
-        and (stored == 0 or int(indices[:stored].view(f"u{indices.itemsize}").max()) < limit)
-    )
+    valid = pointers.size == lines + 1
+    if valid:
+        # One transfer, on a GPU. Seen as unsigned, a negative index is a huge one.
+        xp, unsigned = namespace(pointers), indices[: matrix.nnz].view(f"u{indices.itemsize}")
+        largest = unsigned.max() if unsigned.size else pointers[0]
+        facts = pointers[0], pointers[-1], (pointers[1:] < pointers[:-1]).any(), largest
+        first, stored, descends, most = to_numpy(xp.stack([xp.astype(fact, xp.float64) for fact in facts]))
+        valid = (
+            first == 0
+            and stored <= min(indices.size, matrix.data.size)
+            and not descends
+            and (not stored or most < limit)
+        )
     if not valid:
         raise ValueError(f"{name} is a damaged sparse matrix: its indices do not fit its shape {matrix.shape}")

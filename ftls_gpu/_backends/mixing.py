@@ -5,7 +5,17 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ftls_gpu._numerics.linalg import Array, adjoint, diagonal, like, namespace, norm, squared_norms, triangular_factor
+from ftls_gpu._numerics.linalg import (
+    Array,
+    adjoint,
+    beside,
+    diagonal,
+    like,
+    namespace,
+    norm,
+    squared_norms,
+    triangular_factor,
+)
 
 from .hashing import Operator
 from .matrices import Matrix
@@ -34,8 +44,10 @@ class Mixing(NamedTuple):
     def of(self, rows: Array) -> Array:
         """``rows`` T"""
         xp = namespace(rows)
-        kept = xp.take(rows, like(self.keep, rows, xp.int64), axis=1) if self.selects else rows @ self.keep
-        return kept - (rows @ self.exact) @ self.gamma
+        kept = (
+            xp.take(rows, like(self.keep, rows, xp.int64), axis=1) if self.selects else rows @ beside(self.keep, rows)
+        )
+        return kept - (rows @ beside(self.exact, rows)) @ beside(self.gamma, rows)
 
 
 def scattered(rows: Array, places: Array, size: int) -> Array:
@@ -86,7 +98,7 @@ class MixedPasses(PassesView):
             return xp.take(norms, like(keep, norms, xp.int64))
         return squared_norms(xp.sqrt(norms)[:, None] * keep, axis=0)
 
-    def row_norms(self, weights: Array) -> Array:
+    def row_norms(self, weights: Array, triangular: bool = False) -> Array:
         return self.inner.row_norms(self.mixing.times(weights))
 
     def top_rows(self, weights: Array, count: int, seed: int) -> Candidates:

@@ -1,4 +1,4 @@
-"""The passes: the few operations that touch all m rows of C, a row of matrices that is never joined.
+"""The passes: the few operations that touch all m rows of C, which is matrices side by side and is never joined.
 
 Each reads the data once, multiplies it by ``scale`` as it goes, and returns something small, or one number a row.
 A back end must implement `Passes.fold` alone. Every other pass has a default here in terms of it, which a back end
@@ -18,12 +18,14 @@ import numpy as np
 from ftls_gpu._numerics.linalg import (
     Array,
     adjoint,
+    beside,
     count,
     gram_of,
     is_complex,
     largest_magnitude,
     like,
     namespace,
+    outside,
     squared_norms,
     to_numpy,
     triangular_factor,
@@ -53,9 +55,11 @@ class Product(NamedTuple):
 
 
 class Passes(ABC):
-    """Small matrices go in and come out like ``prototype``: float64 or complex128, of the data's library and device.
+    """Small matrices go in and come out like ``prototype``, in float64 or complex128. It may be on the host while the
+    data is on a GPU. Sketches, rows and whatever else can be large are always where the data is.
 
-    A NaN or an infinity in the data must reach the output of every pass up to `column_norms`. Functions that are
+    A NaN or an infinity in the data must reach the output of `sketch`, the Gram matrices, `r_factor`, `product`,
+    `joined` and `column_norms`. Functions that are
     handed to `fold` may be sent to another process, so none refers to ``self``.
     """
 
@@ -97,7 +101,7 @@ class Passes(ABC):
         return Product(*self._over_blocks(of_block, added))
 
     def joined(self) -> Array:
-        """C itself, dense: for the plain SVD only."""
+        """C itself, dense: only for an SVD of the data, and for corrected rows."""
         return stacked(self.fold(lambda rows, *_: [rows], operator.add))
 
     def column_norms(self) -> Array:
@@ -112,10 +116,12 @@ class Passes(ABC):
 
     def residual(self, basis: Array) -> float:
         """‖C − C V Vᴴ‖²_F, summed from the residuals themselves."""
-        return float(self.fold(lambda rows, *_: squared_norms(rows - (rows @ basis) @ adjoint(basis)), operator.add))
+        return float(
+            self.fold(lambda rows, *_: squared_norms(outside(beside(basis, rows), adjoint(rows))), operator.add)
+        )
 
-    def row_norms(self, weights: Array) -> Array:
-        """The squared norm of each row of C W."""
+    def row_norms(self, weights: Array, triangular: bool = False) -> Array:
+        """The squared norm of each row of C W. If W is upper ``triangular``, a back end may skip its zeros."""
         return stacked(self._over_blocks(lambda block, _: [squared_norms(block @ weights, axis=1)]))
 
     def top_rows(self, weights: Array, count: int, seed: int) -> Candidates:

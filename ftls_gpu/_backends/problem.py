@@ -27,6 +27,8 @@ _Output = TypeVar("_Output")
 _SAFE_MAGNITUDES = (1e-30, 1e30)
 _SAFE_IN_SINGLE = (1e-9, 1e15)
 _ALWAYS_FITS = 2**25
+#: Beyond this many columns, cuSOLVER is taken to beat LAPACK by more than its waits cost. It is not measured.
+HOST_ALGEBRA_COLUMNS = 1024
 
 
 def _not_finite(name: str, row: int, column: int) -> str:
@@ -64,18 +66,36 @@ class Problem:
         self.precision = DOUBLE if self.dtype == working_type else SINGLE
         #: An array of the library, device and type of all small matrices.
         self.prototype = self.xp.zeros(0, dtype=working_type, device=device)
+        #: The same where the data is, which may be a GPU while the small matrices are on the host.
+        self.data_prototype = self.prototype
         self.passes: Passes = self._passes_with(None)
         #: How far rounding may have moved the data before a solver sees it, beyond that of each entry.
         self.rounding = 0.0
         self._checked = False
         self._gram: Array = None
 
+    def with_host_algebra(self) -> "Problem":
+        """A view whose small matrices are on the host, if the data is on a GPU and that should be faster."""
+        if self.k > HOST_ALGEBRA_COLUMNS or not all(map(is_cupy, self.matrices.values())):
+            return self
+        view = copy.copy(self)
+        view.xp, view.prototype = np, np.zeros(0, self.prototype.dtype)
+        view.passes = view._passes_with(None)
+        return view
+
+    def for_algebra(self, tall: Array) -> Array:
+        """A sketch or sample as small algebra can take it: itself, or if it is on another device, its R factor."""
+        return tall if is_cupy(tall) == is_cupy(self.prototype) else passes_for([tall], self.prototype).r_factor()
+
     def adjusted(self, adjustment: Adjustment) -> "Problem":
-        """A view with weights, shifts and scales, whose solution is not the caller's and so is never rounded."""
+        """A view with weights, shifts and scales. Its X is not yet the caller's, and so stays in double precision."""
         return self.unchecked_view(self._passes_with(adjustment))
 
     def seen_through(self, passes: Passes, rounding: float) -> "Problem":
-        """A view of data that has been checked, as other columns of which the last d are responses."""
+        """The problem for C T, whose passes these are.
+
+        The data has been checked, and T's last d columns are responses.
+        """
         view = self._view(passes)
         view.n, view.rounding = view.k - self.d, rounding
         return view
@@ -166,7 +186,7 @@ class Problem:
             raise self.too_large(numbers, job)
 
     def too_large(self, numbers: float, job: str) -> NotEnoughMemoryError:
-        memory = "device memory" if is_cupy(self.prototype) else "memory"
+        memory = "device memory" if is_cupy(self.data_prototype) else "memory"
         return NotEnoughMemoryError(
             f"{job} needs about {self._bytes(numbers) / 1e9:,.2f} GB of {memory} for data of "
             f"{self.m} rows and {self.k} columns, but {self.passes.free_memory() / 1e9:,.2f} GB is free; "

@@ -62,8 +62,9 @@ class Arena:
 
     def facts(self) -> dict[str, Any]:
         (m, k), C = self.host_c.shape, self.host_c
+        yardstick = "a device copy" if self.settings.on_gpu else "a plain read"
         shape = {"rows": m, "columns": self.n, "responses": k - self.n}
-        return shape | {"sparse": is_sparse(C), "dtype": C.dtype.name, "bytes": self.size}
+        return shape | {"sparse": is_sparse(C), "dtype": C.dtype.name, "bytes": self.size, "yardstick": yardstick}
 
     def names(self) -> list[str]:
         return list(self.calls)

@@ -9,7 +9,7 @@ import numpy as np
 from ftls_gpu import batched_qr, countsketch, ftls, leverage_scores, tls
 from ftls_gpu._backends.cuda import devices
 from ftls_gpu._backends.matrices import Matrix
-from ftls_gpu._backends.problem import Problem
+from ftls_gpu._backends.problem import HOST_ALGEBRA_COLUMNS, Problem
 from ftls_gpu._numerics.linalg import Array
 
 
@@ -43,12 +43,32 @@ def every() -> Iterator[Comparison]:
         if B.shape[1] == 1:
             yield Comparison(f"{title}: tls, error model", _with_model, (A, B, np.linspace(0.5, 2, A.shape[0])))
         yield Comparison(f"{title}: countsketch", lambda M: [countsketch(M, 97, rng=0)], (A,))
-        yield Comparison(f"{title}: leverage_scores", lambda M: [leverage_scores(M, exact=True)], (A,))
+        yield Comparison(
+            f"{title}: leverage_scores", lambda M: [leverage_scores(M, rng=0), leverage_scores(M, exact=True)], (A,)
+        )
     wide = np.random.default_rng(0).standard_normal((1201, 50))
     refined = partial(_fit, ftls, method="sketch", rng=0)
     yield Comparison("50 columns: ftls, refined", refined, (wide, wide.sum(axis=1) + np.sin(np.arange(1201))))
     yield Comparison("Gram matrix in float32", lambda M: [Problem({"M": M}).passes.single_gram()], (wide.astype("f"),))
-    for shape, dtype in (((301, 37, 5), "f"), ((9, 3, 8), "d"), ((3, 700, 70), "d"), ((2, 9, 4), "D")):
+    yield Comparison(
+        "cuBLAS's Gram matrix in float32",
+        lambda M: [Problem({"M": M}).passes.single_gram()],
+        (np.tile(wide[:300], 6).astype("f"),),
+    )
+    very_wide = np.random.default_rng(0).standard_normal((40, HOST_ALGEBRA_COLUMNS + 9))
+    for method in ("qr", "iterative"):
+        yield Comparison(
+            f"algebra in cuSOLVER: tls, {method}",
+            partial(_fit, tls, method=method, rank=2),
+            (very_wide[:, :2] @ very_wide[:2] + very_wide / 99, very_wide[:, 0]),
+        )
+    for shape, dtype in (
+        ((301, 37, 5), "f"),
+        ((301, 8, 8), "d"),
+        ((9, 3, 8), "d"),
+        ((3, 700, 70), "d"),
+        ((2, 9, 4), "D"),
+    ):
         stack = np.random.default_rng(0).standard_normal(shape).astype(dtype)
         yield Comparison(f"{stack.dtype} {shape}: batched_qr", lambda stack: [batched_qr(stack)], (stack,))
 

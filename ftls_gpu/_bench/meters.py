@@ -75,10 +75,11 @@ class GpuMeter:
         return int(pool.total_bytes() - before)
 
     def reader(self, size: int) -> Call:
+        """A device copy that moves this many bytes, half of them read and half written."""
         import cupy
 
-        numbers = cupy.ones(size // 8 + 1)
-        return lambda: cupy.sum(numbers)
+        numbers = cupy.ones(size // 16 + 1)
+        return lambda: numbers.copy()
 
 
 def is_emulated() -> bool:

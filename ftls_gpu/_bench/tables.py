@@ -45,7 +45,7 @@ def problem(record: Record) -> str:
             )
     if record["passes"]:
         bandwidth = record["bandwidth_gb_per_s"]
-        table = [["pass", "best s", "GB/s", f"of {bandwidth:.1f} GB/s"]]
+        table = [["pass", "best s", "GB/s", f"of {record['yardstick']}, {bandwidth:.1f} GB/s"]]
         for one in record["passes"]:
             rate = one["gb_per_s"]
             table.append([one["name"], f"{one['seconds']:.3g}", f"{rate:.1f}", f"{rate / bandwidth:.0%}"])

@@ -53,7 +53,13 @@ def borrow(name: str, value: Any) -> Array:
         raise ValueError(f"{name} is on a GPU, but {reason}")
     import cupy
 
-    return cupy.from_dlpack(value)
+    try:
+        return cupy.from_dlpack(value)
+    except BufferError as error:
+        raise ValueError(
+            f"{name} cannot be shared with CuPy ({error}); PyTorch refuses CuPy's per-thread default stream, so unset "
+            "CUPY_CUDA_PER_THREAD_DEFAULT_STREAM, or make the call inside `with cupy.cuda.Stream():`"
+        ) from error
 
 
 def lender(example: Any) -> Callable[[Array], Array]:

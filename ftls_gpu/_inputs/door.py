@@ -78,10 +78,11 @@ def given_solution(
     labelled = {"A": frames.labels(A), "B": frames.labels(B)}
     data, options = _in_step(A, B, options, labelled)
     small = {"X": frames.with_rows_as("X", X, labelled["A"].columns, "the columns of A")}
-    if getattr(X, "ndim", 0) == 2 or len(frames.labels(X).columns) > 1:
+    if len(frames.labels(X).columns) > 1:
         small["X"] = frames.with_columns_as("X", small["X"], labelled["B"].columns, "the columns of B")
     if intercept is not None:
-        intercept = frames.with_rows_as("intercept", intercept, labelled["B"].columns, "the columns of B")
+        if len(labelled["B"].columns) > 1:
+            intercept = frames.with_rows_as("intercept", intercept, labelled["B"].columns, "the columns of B")
         small["intercept"] = [intercept] if isinstance(intercept, numbers.Number) else intercept
     with admitted(data | small) as (plain, _):
         small = {name: dense(unmasked(name, computed(plain.pop(name)))) for name in small}

@@ -58,10 +58,10 @@ def with_columns_as(argument: str, value: Any, wanted: Sequence[Any], owner: str
     """A frame with its columns in the order of ``wanted``. Anything else is returned as it is."""
     if not wanted or _is(value, "polars", "LazyFrame"):
         return value
-    own = labels(value)
-    if len(wanted) == 1 and own.index is not None and value.shape == (1,) and own.index[0] == wanted[0]:
-        return value  # One row of a frame, whose name is that row's label.
-    return columns_at(value, order(argument, own.columns, wanted, owner))
+    # A series that stands for the only column has no order to get wrong, and its name may be anything.
+    if len(wanted) == 1 and len(getattr(value, "shape", ())) == 1:
+        return value
+    return columns_at(value, order(argument, labels(value).columns, wanted, owner))
 
 
 def with_rows_as(argument: str, value: Any, wanted: Sequence[Any], owner: str) -> Any:

@@ -6,12 +6,15 @@ labels must agree. Labels that a library makes up, such as 0, 1, 2, count only w
 
 import contextlib
 import numbers
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 _SHOWN = 8
+# A label that is NaN is replaced by this one, which a set or a list finds by identity.
+_NAN = float("nan")
 
 
 class Labels(NamedTuple):
@@ -40,8 +43,9 @@ def order(argument: str, given: Sequence[Any], wanted: Sequence[Any], owner: str
 
     A wanted label of None is a column with no name, which takes the first label that is left over.
     """
-    given, named = list(given), [label for label in wanted if label is not None]
-    if not (given and named) or given == list(wanted) or (are_made_up(given) and wanted[0] is None):
+    given, wanted = ([_NAN if _is_nan(label) else label for label in labels] for labels in (given, wanted))
+    named = [label for label in wanted if label is not None]
+    if not (given and named) or given == wanted or (are_made_up(given) and wanted[0] is None):
         return None
     distinct = len(set(given)) == len(given) == len(wanted) and len(set(named)) == len(named)
     if distinct and set(named) <= set(given):
@@ -51,7 +55,12 @@ def order(argument: str, given: Sequence[Any], wanted: Sequence[Any], owner: str
         return None if found == sorted(found) else found
     in_place = len(given) == len(wanted) and all(b is None or a == b for a, b in zip(given, wanted, strict=True))
     unrelated = set(given).isdisjoint(named) and (are_made_up(named) or wanted[0] is None)
-    if in_place or unrelated or are_made_up(given):
+    # Made-up labels must not contradict the data's, unless those repeat and so say nothing.
+    harmless = are_made_up(given) and (
+        len(set(named)) < len(named)
+        or all(label not in named or wanted[place : place + 1] == [label] for place, label in enumerate(given))
+    )
+    if in_place or unrelated or harmless:
         return None
     missing, unknown = ([a for a in one if a not in set(other)] for one, other in ((named, given), (given, named)))
     faults = [f"lacks {_listed(missing)}"] * bool(missing) + [f"has {_listed(unknown)}"] * bool(unknown)
@@ -65,15 +74,28 @@ def order_of_errors(argument: str, given: Sequence[Any], wanted: Sequence[Any], 
     """`order` for errors, which often have names of their own, such as sx and sy for x and y.
 
     Those go by position if each spells its own column's name. A table's need not, as its columns come from the frame
-    that holds the data and so cannot have the same names; but they must not spell the names in another order.
+    that holds the data and so cannot have the same names; but none may spell the name of another column instead.
     """
     given = list(given)
     if len(given) == len(wanted) and set(given).isdisjoint(wanted):
-        names = [(place, str(name)) for place, name in enumerate(wanted) if name is not None]
-        in_order = all(name in str(given[place]) for place, name in names)
-        if in_order or (is_table and not all(any(name in str(label) for label in given) for _, name in names)):
+        spelled = [_column_spelled(label, given, wanted) for label in given]
+        own = [found == place or wanted[place] is None for place, found in enumerate(spelled)]
+        if all(own) or (is_table and all(found in (None, place) for place, found in enumerate(spelled))):
             return None
     return order(argument, given, wanted, "the columns of A and B")
+
+
+def _column_spelled(label: Any, siblings: Sequence[Any], names: Sequence[Any]) -> int | None:
+    """The place of the one name that a label such as "sx", "x_err" or "sigma X" is made from, if there is one."""
+    text, texts = str(label).casefold(), [str(sibling).casefold() for sibling in siblings]
+    start, end = _shared_start(texts), _shared_start([each[::-1] for each in texts])
+    folded = [None if name is None else str(name).casefold() for name in names]
+    # What is left once the part that all share is gone; else a word of it; else all but its first letter.
+    for parts in ([text[start : len(text) - end]], re.split(r"[\W_]+", text), [text[1:]]):
+        if len(places := [place for place, name in enumerate(folded) if name in parts]) == 1:
+            return places[0]
+    ends = [place for place, name in enumerate(folded) if name and len(name) > 1 and name in text]
+    return ends[0] if len(ends) == 1 else None
 
 
 def check_rows(indexes: Mapping[str, Any]) -> None:
@@ -102,6 +124,15 @@ def first_difference(index: Any, other: Any) -> int | None:
 def are_made_up(labels: Sequence[Any]) -> bool:
     """Whether these are the names that pandas or Polars give when the user gives none."""
     return list(labels) in (list(range(len(labels))), [f"column_{place}" for place in range(len(labels))])
+
+
+def _shared_start(texts: Sequence[str]) -> int:
+    differing = (place for place, letters in enumerate(zip(*texts, strict=False)) if len(set(letters)) > 1)
+    return next(differing, min(map(len, texts)))
+
+
+def _is_nan(label: Any) -> bool:
+    return isinstance(label, float) and label != label
 
 
 def _listed(labels: Sequence[Any]) -> str:

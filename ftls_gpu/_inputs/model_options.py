@@ -207,9 +207,10 @@ def _nonnegative(name: str, array: Array, accepted: str, labels: Labels) -> tupl
     if is_complex(numbers_.prototype):
         raise ValueError(f"{accepted}; got complex numbers")
     matrix, xp = numbers_.matrices[name], numbers_.xp
-    plain = not is_dask(matrix) and matrix.dtype == xp.float64
-    if plain and float(xp.min(matrix)) > 0 and float(xp.max(matrix)) < math.inf:
-        return matrix, numbers_.entries
+    if not is_dask(matrix) and xp.isdtype(matrix.dtype, "real floating"):
+        least, most = to_numpy(xp.stack([xp.min(matrix), xp.max(matrix)]))
+        if least >= 0 and most < math.inf:
+            return matrix, numbers_.entries if least > 0 else int(xp.count_nonzero(matrix))
     positive, found = numbers_.passes.fold(survey, lambda a, b: (a[0] + b[0], a[1] or b[1]))
     if found:
         where = labels.place(*found[:2]) if array.ndim == 2 or labels.index is not None else f"row {found[0]}"

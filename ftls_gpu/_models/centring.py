@@ -131,14 +131,17 @@ class CentredPasses(PassesView):
         """The passes about the means of a few rows, those means, and a power of two by which the data is multiplied."""
         problem, adjustment, k = self._problem, self._adjustment._replace(ones=True), self._problem.k
         estimates, step = problem.passes.estimates(), sampling_step(problem.m / _GUESS_ROWS)
-        if problem.m < k or estimates.sampled_gram(step) > _GUESS_SHARE * estimates.read:
+        if problem.m < k or estimates.sampled_gram(step) - estimates.latency > _GUESS_SHARE * estimates.read:
             return None
         for _ in range(2):  # The spread is known only once a large offset is gone.
             gram = problem.adjusted(adjustment).sampled_gram(0, step)
             if gram is None or not (weight := largest_magnitude(gram[k:, k:])) > 1e-15:
                 return None
             adjustment = adjustment._replace(shift=adjustment.shift + gram[k, :k] / weight / adjustment.scales)
-        if not (length := (float(problem.xp.sum(diagonal(gram)[:k])) / weight) ** 0.5) > 1e-15:
+            offset = norm(gram[k, :k]) ** 2 / weight
+            if offset <= _LARGE_OFFSET * (spread := float(problem.xp.sum(diagonal(gram)[:k])) - offset):
+                break
+        if not (length := (max(spread, 0.0) / weight) ** 0.5) > 1e-15:
             return None
         boost = 2.0 ** max(int(np.ceil(np.log2(_ROW_LENGTH / length))), 0)
         return problem.adjusted(adjustment._replace(scales=boost * adjustment.scales)).passes, adjustment.shift, boost

@@ -7,7 +7,18 @@ import numpy as np
 
 from ftls_gpu._backends.adjustment import Adjustment
 from ftls_gpu._backends.problem import Problem
-from ftls_gpu._numerics.linalg import Array, adjoint, diagonal, identity, like, nonzero_or_one, norm, svd, to_numpy
+from ftls_gpu._numerics.linalg import (
+    Array,
+    adjoint,
+    beside,
+    diagonal,
+    identity,
+    like,
+    nonzero_or_one,
+    norm,
+    svd,
+    to_numpy,
+)
 from ftls_gpu._solvers.solution.subspace import Subspace, measure
 
 from .error_model import ErrorModel
@@ -47,9 +58,10 @@ def _of_many_responses(problem: Problem, x: Array, intercept: Array, noisy: Arra
     """With nothing d×d. The errors of A take up the part of a residual that lies in the row space of their X."""
     n, d = x.shape
     _, values, axes = svd(x * like(noisy, x)[:, None])
-    relief = (1 + values**2) ** -0.5
+    constants = x, intercept, axes, (1 + values**2) ** -0.5
 
     def cost(rows: Array, *_: object) -> float:
+        x, intercept, axes, relief = (beside(small, rows) for small in constants)
         residuals = rows[:, :n] @ x - rows[:, n : n + d]
         if rows.shape[1] > n + d:
             residuals = residuals + rows[:, n + d :] * intercept

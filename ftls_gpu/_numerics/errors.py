@@ -17,7 +17,7 @@ class AccuracyWarning(UserWarning):
 
 
 class NotEnoughMemoryError(MemoryError, ValueError):
-    """A job was refused before it started. Callers may catch it as either kind."""
+    """A job was refused before it started, or a GPU ran out of memory. Callers may catch it as either kind."""
 
 
 def warn(warning: Warning) -> None:

@@ -16,7 +16,7 @@ from .linalg import Array, adjoint, gaussian, namespace, norm, outside, real_par
 
 #: The t above. A solve rests on at most a few bounds, so that it is fooled with a chance below 1e-9.
 _LEAST_SHARE = 2e-10
-# Fixed, as `tls` is repeatable. It is no round number, so that it is not also the seed of the user's data.
+# Fixed, as `tls` is repeatable, so the chance is for data that was not built from this seed. Hence no round number.
 _SEED = 0x7C1F_5A3D_9B27
 
 

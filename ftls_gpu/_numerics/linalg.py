@@ -13,7 +13,7 @@ import numpy as np
 #: An array of any array-API library.
 Array: TypeAlias = Any
 
-_SMALL = 2**16
+_SMALL = 2**18
 
 
 def namespace(array: Array) -> Any:
@@ -28,6 +28,13 @@ def like(host: Any, prototype: Array, dtype: Any = None) -> Array:
         return np.asarray(host, prototype.dtype if dtype is None else dtype)
     moved = xp.asarray(host, device=array_api_compat.device(prototype))
     return xp.astype(moved, prototype.dtype if dtype is None else dtype, copy=False)
+
+
+def beside(small: Array, array: Array) -> Array:
+    """``small``, moved from the host to where ``array`` is, if that is elsewhere. It keeps its type."""
+    if not isinstance(small, np.ndarray | np.generic) or isinstance(array, np.ndarray | np.generic):
+        return small
+    return namespace(array).asarray(np.asarray(small), device=array_api_compat.device(array))
 
 
 def to_numpy(small: Array) -> Array:
@@ -191,18 +198,18 @@ def eigh_descending(hermitian: Array) -> tuple[Array, Array]:
 
 def at_least(values: Array, floor: float) -> Array:
     xp = namespace(values)
-    return xp.maximum(values, xp.full_like(values, floor))
+    return xp.maximum(values, floor)
 
 
 def at_most(values: Array, ceiling: float) -> Array:
     xp = namespace(values)
-    return xp.minimum(values, xp.full_like(values, ceiling))
+    return xp.minimum(values, ceiling)
 
 
 def nonzero_or_one(values: Array) -> Array:
     """A safe divisor."""
     xp = namespace(values)
-    return xp.where(values == 0, xp.ones_like(values), values)
+    return xp.where(values == 0, 1, values)
 
 
 def spectral_norm(tall: Array) -> float:

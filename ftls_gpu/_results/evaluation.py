@@ -5,15 +5,26 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from ftls_gpu._backends.matrices import Matrix, computed, float_types, is_dask, is_sparse, sample_of, unmasked
+from ftls_gpu._backends.matrices import (
+    Matrix,
+    computed,
+    float_types,
+    home,
+    is_cupy,
+    is_dask,
+    is_sparse,
+    sample_of,
+    unmasked,
+)
 from ftls_gpu._backends.passes import stacked
 from ftls_gpu._backends.problem import Problem
 from ftls_gpu._inputs import arrays, door, frames
 from ftls_gpu._inputs.labels import Labels
 from ftls_gpu._models.row_errors.fit import RowCorrection
-from ftls_gpu._numerics.linalg import Array, is_complex, namespace
+from ftls_gpu._numerics.linalg import Array, beside, is_complex, namespace, to_numpy
 
 from .details import Details
+from .storage import on_host, with_arrays
 
 _BLOCK_ENTRIES = 2**20
 
@@ -53,7 +64,7 @@ def linear(matrix: Matrix, x: Array, intercept: Array, remainder: Array) -> Arra
     working = dtype if remainder is None else wide
     x, intercept = xp.astype(x, working), xp.astype(intercept, working)
     if remainder is not None:
-        intercept = intercept + xp.astype(remainder, working)
+        intercept = intercept + xp.astype(beside(remainder, x), working)
     if is_sparse(matrix):
         return xp.astype(matrix @ x + intercept, dtype, copy=False)
     m, n = matrix.shape
@@ -67,6 +78,7 @@ def _is_lazy(value: Any) -> bool:
 
 
 def _predicted(fit: Fitted, labels: Mapping[str, Labels], A: Any) -> Array:
+    fit = _on_the_device_of(A, fit)
     with door.admitted({"the fit": fit.x, "its intercept": fit.intercept, "A": A}) as (plain, export):
         x, intercept = plain.pop("the fit"), plain.pop("its intercept")
         problem = _new_rows(x, plain, labels)
@@ -77,18 +89,28 @@ def _predicted(fit: Fitted, labels: Mapping[str, Labels], A: Any) -> Array:
 
 def _corrected(fit: Fitted, labels: Mapping[str, Labels], A: Any, B: Any, std: Matrix = None) -> tuple[Array, Array]:
     """``std`` holds the errors of these rows' entries, if each had its own."""
+    fit = _on_the_device_of(A, fit)
     with door.admitted({"the fit": fit.x, "A": A, "B": B}) as (plain, export):
         x = plain.pop("the fit")
         problem = _new_rows(x, plain, labels)
-        xp, n, projection = problem.xp, problem.n, fit.details.projection
+        xp, n, projection = problem.xp, problem.n, with_arrays(fit.details.projection, partial(beside, array=x))
         if isinstance(projection, RowCorrection):
             if std.shape[0] != problem.m:
                 raise ValueError(f"A has {problem.m} rows, but the fit has errors for each entry of {std.shape[0]}")
-            projection = replace(projection, std=std)
+            projection = replace(projection, std=beside(std if home(std) == home(x) else to_numpy(std), x))
         problem.require(4 * problem.m * problem.k, "corrected")
         dtype = float_types({**problem.matrices, "x": x})[0]
         rows = xp.astype(projection.project(problem.joined() / problem.passes.scale), dtype, copy=False)
         return export(xp.reshape(rows[:, :n], plain["A"].shape)), export(xp.reshape(rows[:, n:], plain["B"].shape))
+
+
+def _on_the_device_of(data: Any, fit: Fitted) -> Fitted:
+    """A CuPy result is unpickled on whichever GPU is current, so its small arrays follow the data to another."""
+    if not (is_cupy(fit.x) and is_cupy(data)) or home(fit.x) == home(data):
+        return fit
+    with door.admitted({"A": data}):
+        x, intercept = (home(data)[0].asarray(array.get()) for array in (fit.x, fit.intercept))
+    return Fitted(x, intercept, on_host(fit.details))
 
 
 def _new_rows(x: Array, plain: Mapping[str, Array], labels: Mapping[str, Labels]) -> Problem:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ftls_gpu._inputs.door import admitted
 from ftls_gpu._numerics.errors import AccuracyWarning, warn
-from ftls_gpu._numerics.linalg import Array, adjoint, count, is_complex, namespace, squared_norms
+from ftls_gpu._numerics.linalg import Array, adjoint, beside, count, is_complex, namespace, squared_norms
 
 from . import evaluation, storage
 from .details import Details
@@ -120,7 +120,7 @@ class TLSResult:
             if count(values != values):
                 raise np.linalg.LinAlgError(f"{name} came out as NaN: a factorization failed, or the values overflow")
             dtype = x.dtype if is_complex(values) else xp.finfo(x.dtype).dtype
-            return call.export(xp.reshape(xp.astype(values, dtype), shape))
+            return call.export(xp.reshape(xp.astype(beside(values, x), dtype), shape))
 
 
 def _lengths(rows: Array) -> Array:

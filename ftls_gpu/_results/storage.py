@@ -6,13 +6,17 @@ object's fields, and its kind. So the kinds below and the names of their fields 
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
-from ftls_gpu._backends.matrices import computed
+import numpy as np
+
+from ftls_gpu._backends.matrices import computed, is_cupy
 from ftls_gpu._backends.mixing import Mixing
 from ftls_gpu._models.covariance import FromMoments, Known
 from ftls_gpu._models.row_errors.fit import RowCorrection
 from ftls_gpu._models.transform import Coordinates, Correction
+from ftls_gpu._numerics.linalg import Array
 from ftls_gpu._solvers.solution.fit import Moments
 from ftls_gpu._solvers.solution.shrinkage import Shrinkage
 from ftls_gpu._solvers.solution.subspace import Subspace
@@ -38,7 +42,22 @@ _KINDS = {kind: name for name, kind in _CLASSES.items()}
 
 
 def stored(fields: dict[str, Any]) -> dict[str, Any]:
+    # CuPy's arrays load on whichever device is current, which need not be that of x. So the private ones go to the
+    # host.
+    fields = fields | {"_details": on_host(fields["_details"])}
     return {"format": FORMAT} | {name: _as_record(value) for name, value in fields.items()}
+
+
+def on_host(value: Any) -> Any:
+    return with_arrays(value, lambda array: array.get() if is_cupy(array) else array)
+
+
+def with_arrays(value: Any, function: Callable[[Array], Array]) -> Any:
+    """A private object of a result, with ``function`` applied to each array of floats within it."""
+    if type(value) in _KINDS:
+        return type(value)(**{name: with_arrays(getattr(value, name), function) for name in _field_names(value)})
+    is_floats = getattr(getattr(value, "dtype", None), "kind", "") in ("f", "c") and not isinstance(value, np.generic)
+    return function(computed(value)) if is_floats else value
 
 
 def restored(state: dict[str, Any]) -> dict[str, Any]:
@@ -59,8 +78,11 @@ def without_format(state: dict[str, Any]) -> dict[str, Any]:
 def _as_record(value: Any) -> Any:
     if type(value) not in _KINDS:
         return computed(value)  # A lazy array would refer to code, and to files that may go.
-    names = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
-    return {"kind": _KINDS[type(value)]} | {name: _as_record(getattr(value, name)) for name in names}
+    return {"kind": _KINDS[type(value)]} | {name: _as_record(getattr(value, name)) for name in _field_names(value)}
+
+
+def _field_names(value: Any) -> list[str]:
+    return getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
 
 
 def _from_record(value: Any) -> Any:

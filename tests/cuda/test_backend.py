@@ -1,5 +1,7 @@
 """How whole solves behave on a GPU: what moves, what waits, and what fails."""
 
+import pickle
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -32,7 +34,10 @@ DATA = {
 @pytest.mark.emulated
 @pytest.mark.parametrize("kind", DATA)
 @pytest.mark.parametrize(("solve", "options"), SOLVES)
-def test_transfers_and_waits_do_not_grow_with_m(machine, monkeypatch, kind, solve, options):
+@pytest.mark.parametrize("on_host", [True, False])
+def test_transfers_and_waits_do_not_grow_with_m(request, machine, monkeypatch, kind, solve, options, on_host):
+    if not on_host:
+        request.getfixturevalue("device_algebra")
     monkeypatch.setattr("ftls_gpu._backends.cuda.passes._PANEL_ENTRIES", 2**15 if kind == "wide" else 2**12)
     counts = []
     for m in (600, 6000):
@@ -40,7 +45,9 @@ def test_transfers_and_waits_do_not_grow_with_m(machine, monkeypatch, kind, solv
         machine.reset()
         solve(A, B, **options)
         counts.append(np.array([machine.waits, machine.bytes_to_host, machine.uploads, machine.bytes_to_device]))
-        assert machine.bytes_to_host <= 8 * machine.waits  # scalars only
+        # Scalars only; or for algebra on the host, nothing beyond a k×k matrix and its like.
+        k = A.shape[1] + (B.shape[1] if B.ndim == 2 else 1)
+        assert machine.bytes_to_host <= (16 * k**2 if on_host else 32) * machine.waits
     # These two may take a step more or less; the next test holds each step.
     adapts = options["method"] in ("gram", "iterative")
     assert (counts[1] <= (1.5 if adapts else 1) * counts[0]).all(), counts
@@ -140,7 +147,7 @@ def test_work_happens_on_the_current_stream():
 
 @pytest.mark.emulated
 @pytest.mark.parametrize(("routine", "method"), [("eigh", "gram"), ("svd", "qr"), ("svd", "svd"), ("svd", "iterative")])
-def test_a_failed_factorization_is_raised(machine, routine, method):
+def test_a_failed_factorization_is_raised(machine, device_algebra, routine, method):
     machine.failing = routine
     with pytest.raises(np.linalg.LinAlgError, match="cuSOLVER"):
         EMULATED.tls(*problems.planted(), method=method)
@@ -179,3 +186,36 @@ def test_qr_goes_to_cusolver_when_shared_memory_is_short(machine, kilobytes, by_
     A, b = problems.planted(300, 79)
     Oracle(A, b).check_exact(EMULATED.tls(A, b, method="qr"))
     assert any(name.startswith("batched_qr") for name in machine.launches) == by_kernel
+
+
+@pytest.mark.emulated
+def test_running_out_of_memory_names_the_size_and_leaves_the_input(machine):
+    A, b = problems.planted(2000, 19)
+    data = EMULATED.put(A), EMULATED.put(b)
+    machine.memory = 1000
+    with pytest.raises(MemoryError, match=r"GPU ran out of memory.* allocating [\d,]+ bytes"):
+        ft.tls(*data, fit_intercept=True)
+    assert_array_equal(data[0].get(), A)
+
+
+@pytest.mark.emulated
+@pytest.mark.parametrize("on_host", [True, False])
+@pytest.mark.parametrize("options", [{}, {"exact_columns": [0]}, {"noise_std": [[0.1] * 9] * 400}], ids=list)
+def test_a_result_pickled_on_one_device_works_beside_another(request, machine, on_host, options):
+    import cupy
+
+    if not on_host:
+        request.getfixturevalue("device_algebra")
+    A, b = (M.astype("f") for M in problems.planted())
+    expected = ft.tls(A, b, fit_intercept=True, **options)
+    with cupy.cuda.Device(1):
+        there = cupy.asarray(A), cupy.asarray(b)
+        stored = pickle.dumps(ft.tls(*there, fit_intercept=True, **options))
+    fit = pickle.loads(stored)
+    assert_allclose(fit.stderr.get(), expected.stderr, rtol=1e-5)
+    for data in (there, (cupy.asarray(A), cupy.asarray(b))):
+        predicted, corrected = fit.predict(data[0]), fit.corrected(*data)[1]
+        assert predicted.device == corrected.device == data[0].device
+        assert_allclose(
+            [predicted.get(), corrected.get()], [expected.predict(A), expected.corrected(A, b)[1]], atol=1e-5
+        )

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 
 import ftls_gpu as ft
+from ftls_gpu._backends.adjustment import Adjustment
 from ftls_gpu._backends.cuda import kernel_files
 from ftls_gpu._backends.hashing import Gaussian, SparseSign
 from ftls_gpu._inputs.door import problem_of
@@ -22,11 +23,18 @@ SOURCES = {file: kernel_files.source(file) for file in INSTANCES}
 
 
 def places(pattern):
+    """The shared header is tried with one file."""
     return [
-        pytest.param(file, match.span(), id=f"{file}.cu:{source.count(chr(10), source.index('#line'), match.start())}")
+        pytest.param(file, match.span(), id=f"{file}:{source.count(chr(10), 0, match.start()) + 1}")
         for file, source in SOURCES.items()
         for match in re.finditer(pattern, source)
+        if file == "gram" or match.start() > source.index("#line")
     ]
+
+
+def grams(passes, V):
+    passes.gram(), passes.column_norms()
+    problem_of({"A": CUDA.put(np.ones((100, 130), "f"))}).passes.gram()
 
 
 CALLS = {
@@ -35,7 +43,7 @@ CALLS = {
     "fused_product": lambda passes, V: passes.product(V),
     "gather_rows": lambda passes, V: passes.joined(),
     "gaussian": lambda passes, V: passes.sketch(Gaussian(5, 0)),
-    "gram": lambda passes, V: passes.gram(),
+    "gram": grams,
     "row_norms": lambda passes, V: passes.row_norms(V),
     "sample_rows": lambda passes, V: passes.top_rows(V, 100, 0),
 }
@@ -49,7 +57,10 @@ def run_with(machine, monkeypatch):
         machine.checked = True
         A, B = matrices(3301, 20, 1, 0.1)
         for stored in (A, scipy.sparse.csr_array(A)):
-            CALLS[file](problem_of({"A": CUDA.put(stored), "B": CUDA.put(B)}).passes, CUDA.put(np.ones((21, 1))))
+            weighted = Adjustment(CUDA.put(np.ones((3301, 1))), np.zeros(21), np.ones(21))
+            problem = problem_of({"A": CUDA.put(stored), "B": CUDA.put(B)})
+            for passes in (problem.passes, problem.adjusted(weighted).passes):
+                CALLS[file](passes, CUDA.put(np.ones((21, 1))))
 
     return run
 
@@ -83,10 +94,10 @@ def test_each_addition_that_is_not_atomic(run_with, file, span):
         ("batched_qr", "min(batch.rows_each, batch.total_rows", "1 + min(batch.rows_each, batch.total_rows"),
         ("countsketch", "p < end", "p <= end"),
         ("countsketch", "e < height * bands", "e <= height * bands"),
-        ("fused_product", "row >= rows", "row > rows"),
+        ("fused_product", "index < rows && c < width)", "index <= rows && c < width)"),
         ("gather_rows", "i < count", "i <= count"),
         ("gaussian", "p < end", "p <= end"),
-        ("gram", "i < k && j < k", "i <= k && j < k"),
+        ("gram", "e < count) read", "e <= count) read"),
         ("row_norms", "if (int(threadIdx.x) < height)", "if (int(threadIdx.x) <= height)"),
         ("sample_rows", "row < rows", "row <= rows"),
     ],

@@ -172,3 +172,50 @@ def test_the_gram_error_is_a_bound(cuda):
         passes = problem_of({"A": cuda.put(stored), "B": cuda.put(A[:, 0])}).passes
         exact = 30_000 * np.longdouble(0.1) ** 2
         assert abs(float(passes.gram()[0, 0]) - exact) <= passes.gram_error() * exact
+
+
+@pytest.mark.parametrize("weights_type", ["f8", "f4", "i4"])
+@pytest.mark.parametrize(
+    ("shape", "kind"),
+    [
+        ((1204, 10, 1), "f8"),
+        ((1201, 7, 4), "f4"),
+        ((264, 140, 2), "f4"),
+        ((404, 12, 1), "Fortran"),
+        ((300, 5, 1), "c16"),
+        ((300, 6, 1), "i2"),
+        ((523, 45, 1, 0.05), "sparse"),
+        ((200, 45, 1, 0.05), "shifted sparse"),
+    ],
+)
+def test_a_model_is_applied_as_rows_are_read(cuda, shape, kind, weights_type):
+    (A, B), rng = matrices(*shape, complex_=kind == "c16"), np.random.default_rng(0)
+    shift = rng.normal(0, 3, sum(shape[1:3])) * (1 + 1j if kind == "c16" else 1)
+    if "sparse" in kind:
+        A, shift[kind != "sparse" : -1] = scipy.sparse.csr_array(A), 0
+    else:
+        A = np.asfortranarray(A) if kind == "Fortran" else (9 * A).astype(kind)
+    weights = rng.uniform(0, 4, (shape[0], 1)).astype(weights_type)
+    check_passes(cuda, A, B, scale=0.5, model=(weights, shift, rng.uniform(0.5, 2, len(shift))))
+
+
+@pytest.mark.parametrize("dtype", ["f", "d"])
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("skipped", [0, 1])
+def test_vector_loads_at_every_alignment(cuda, dtype, order, skipped):
+    A, B = (np.asarray(M, dtype, order) for M in matrices(1604, 8, 4))
+    check_passes(cuda, A[skipped:], B[skipped:], stored=[cuda.put(M)[skipped:] for M in (A, B)])
+
+
+@pytest.mark.parametrize("dtype", ["f", "d"])
+@pytest.mark.parametrize("shape", [(2, 3, 50, 32, 6), (700, 9, 2), (5, 1, 8, 8), (300, 5, 3)])
+def test_small_matrices_get_a_thread_each(cuda, shape, dtype):
+    stack = np.random.default_rng(0).standard_normal(shape).astype(dtype)
+    expected = np.linalg.qr(np.float64(stack), mode="r")
+    expected *= np.sign(np.diagonal(expected, axis1=-2, axis2=-1))[..., None]
+    assert_allclose(
+        cuda.get(ft.batched_qr(cuda.put(stack))), expected, atol=20 * np.finfo(dtype).eps * np.abs(expected).max() * 50
+    )
+    stack[..., -1, -1, 0] = np.inf
+    with pytest.raises(ValueError, match=f"row {shape[-2] - 1} of matrix"):
+        ft.batched_qr(cuda.put(stack))

@@ -133,3 +133,13 @@ def test_jax_on_a_gpu(jax):
     fit = ft.tls(left, jax.numpy.asarray(b))
     assert fit.x.device == left.device
     assert_allclose(fit.x, X, rtol=1e-5)
+
+
+def test_a_stream_that_the_owner_refuses_gets_a_clear_error(cuda, monkeypatch):
+    def refuse(*_, **__):
+        raise BufferError("per-thread default stream is not supported.")
+
+    left = Foreign(cuda.put(A))
+    monkeypatch.setattr(Foreign, "__dlpack__", refuse)
+    with pytest.raises(ValueError, match=r"A cannot be shared.*unset CUPY_CUDA_PER_THREAD_DEFAULT_STREAM"):
+        ft.tls(left, left)

@@ -159,3 +159,37 @@ def test_masked_entries_in_dask_blocks(columns):
     with pytest.raises(ValueError, match="noise_std has masked entries"):
         ft.tls(A, b, noise_std=masked(STD, 1))
     assert_allclose(ft.tls(da.ma.masked_invalid(da.from_array(A, (15, columns))), b).x, fit.x)
+
+
+@pytest.mark.parametrize(
+    ("names", "errors"),
+    [
+        ("re", ["r_err", "e_err"]),
+        ("xy", ["sigma", "sy"]),
+        ("XY", ["sx", "sy"]),
+        (["mass", "load"], ["dmass", "loadError"]),
+    ],
+)
+def test_errors_with_names_of_their_own_in_the_wrong_order(names, errors):
+    x, y, table = (
+        pd.Series(A[:, 0], name=names[0]),
+        pd.Series(b, name=names[1]),
+        pd.DataFrame(ENTRIES[:, :2], None, errors),
+    )
+    assert_allclose(ft.tls(x, y, noise_std=table).x, ft.tls(x, y, noise_std=table.to_numpy()).x)
+    with pytest.raises(ValueError, match="is labelled otherwise"):
+        ft.tls(x, y, noise_std=table.iloc[:, ::-1])
+
+
+def test_default_labels_that_contradict_the_fits_are_refused():
+    with pytest.raises(ValueError, match="lacks 2 and has 0"):
+        ft.tls(pd.DataFrame(A, columns=[1, 2]), b).predict(pd.DataFrame(A))
+
+
+def test_labels_that_cannot_be_mixed_up_are_accepted():
+    left, right = pd.DataFrame(A, columns=[np.nan, 1.5]), pd.Series(b, name="y")
+    fit, line = ft.tls(left, right), ft.tls(left[1.5], right)
+    assert_allclose(fit.predict(left.copy().iloc[:, ::-1]), A @ fit.x)
+    assert_allclose(line.predict(pd.Series([2.0], name="grid")), 2 * line.x)
+    X, intercept = pd.DataFrame({"coef": fit.x}, left.columns), pd.Series([0.0], ["const"])
+    assert ft.tls_cost(left, right, X, intercept=intercept) == pytest.approx(fit.cost)

@@ -47,7 +47,7 @@ def test_auto_goes_on_to_qr_when_lapacks_eigensolver_fails(monkeypatch, silent):
 @pytest.mark.emulated
 @pytest.mark.parametrize("silent", [False, True])
 @pytest.mark.parametrize("model", MODELS, ids=list)
-def test_auto_goes_on_to_qr_when_cusolvers_eigensolver_fails(machine, monkeypatch, silent, model):
+def test_auto_goes_on_to_qr_when_cusolvers_eigensolver_fails(machine, device_algebra, monkeypatch, silent, model):
     expected = ft.tls(A, b, **model)
     machine.failing, machine.silent = "eigh", silent
     only(monkeypatch, "Gram", "QR")
@@ -71,7 +71,7 @@ CALLS = {
 
 @pytest.mark.emulated
 @pytest.mark.parametrize("routine", ["eigh", "eigvalsh", "svd", "qr", "cholesky", "inv"])
-def test_no_call_returns_a_nan_in_silence(machine, routine):
+def test_no_call_returns_a_nan_in_silence(machine, device_algebra, routine):
     data, refused = [EMULATED.put(M) for M in problems.planted(700, 49)], 0
     machine.failing, machine.silent = routine, True
     for call in CALLS.values():

@@ -89,7 +89,7 @@ class CpuPasses(GenericPasses):
 
         return sum(reader.map(task, 1))
 
-    def row_norms(self, weights: Array) -> Array:
+    def row_norms(self, weights: Array, triangular: bool = False) -> Array:
         return np.concatenate(self._reader.map(partial(self._row_norms, padded_copy(weights)), 1))
 
     def top_rows(self, weights: Array, count: int, seed: int) -> Candidates:

@@ -4,14 +4,16 @@ Let R be C with each complex column split in two, as `Source` shows it. Then C =
 A pass on R does the same real arithmetic as one on C would, and E is applied to the small matrices.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import cupy
 import numpy as np
 
+from ftls_gpu._backends.adjustment import Adjustment
 from ftls_gpu._backends.estimates import Estimates
 from ftls_gpu._backends.hashing import Operator
+from ftls_gpu._backends.matrices import Matrix
 from ftls_gpu._backends.passes import Merge, PassesView, Product
 from ftls_gpu._backends.sampling import Candidates
 from ftls_gpu._numerics.linalg import Array, adjoint
@@ -22,10 +24,20 @@ from .passes import CudaPasses
 _Result = TypeVar("_Result")
 
 
+def real_adjustment(adjustment: Adjustment, matrices: Sequence[Matrix]) -> Adjustment:
+    """The same adjustment, of R. Its shift and scales are on the host."""
+    parts = np.repeat([1 + (matrix.dtype.kind == "c") for matrix in matrices], [matrix.shape[1] for matrix in matrices])
+    both = np.column_stack([adjustment.shift.real, adjustment.shift.imag])
+    return adjustment._replace(
+        shift=both[np.arange(2) < parts[:, None]], scales=np.repeat(adjustment.scales.real, parts)
+    )
+
+
 class ComplexPasses(PassesView):
     def __init__(self, real: CudaPasses) -> None:
         self._real = real
         parts = np.concatenate([np.arange(source.columns) % source.parts for source in real.sources])
+        parts = np.pad(parts, (0, real.k - len(parts)))  # for the ones
         #: For each column of R: the column of C that it belongs to, and its entry of E.
         self._owners = np.cumsum(parts == 0) - 1
         self._units = np.where(parts, 1j, 1)
@@ -57,7 +69,7 @@ class ComplexPasses(PassesView):
     def column_norms(self) -> Array:
         return cupy.bincount(cupy.asarray(self._owners), self._real.column_norms())
 
-    def row_norms(self, weights: Array) -> Array:
+    def row_norms(self, weights: Array, triangular: bool = False) -> Array:
         return self._real.row_norms(self._real_basis(weights))
 
     def top_rows(self, weights: Array, count: int, seed: int) -> Candidates:
@@ -86,7 +98,7 @@ class ComplexPasses(PassesView):
             piece = matrix[:, left : left + source.columns].astype(np.complex128)
             pieces.append(piece[:, ::2] + 1j * piece[:, 1::2] if source.parts == 2 else piece)
             left += source.columns
-        return cupy.concatenate(pieces, axis=1)
+        return cupy.concatenate([*pieces, matrix[:, left:].astype(np.complex128)], axis=1)
 
     def _between_e(self, gram: Array) -> Array:
         return self._times_e(adjoint(self._times_e(gram)))

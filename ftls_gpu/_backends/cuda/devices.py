@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ftls_gpu._backends.matrices import Matrix, is_sparse
+from ftls_gpu._numerics.errors import NotEnoughMemoryError
 from ftls_gpu._numerics.linalg import Array
 
 INSTALL_HINT = "in a clone, pip install '.[cuda12]' or '.[cuda13]', for the CUDA version that nvidia-smi shows"
@@ -84,7 +85,13 @@ def working_on(device: Any) -> Iterator[None]:
     import cupyx
 
     with cupy.cuda.Device(device.id), cupyx.errstate(linalg="raise"):
-        yield
+        try:
+            yield
+        except cupy.cuda.memory.OutOfMemoryError as error:
+            raise NotEnoughMemoryError(
+                f"the GPU ran out of memory, and the input is unchanged. {error} "
+                "Free some device memory, or use less data at a time"
+            ) from error
 
 
 def _brief(error: Exception) -> str:

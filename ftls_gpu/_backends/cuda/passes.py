@@ -1,42 +1,58 @@
-"""The passes over real data on a GPU. Each waits for the device a fixed number of times, whatever m is."""
+"""The passes over real data on a GPU. None waits for the device more than a fixed number of times, whatever m is.
 
-import math
+Weights, shifts and scales are applied by the kernels as they read. Rows are copied, a bounded panel at a time, only
+where no kernel can read them: for other types than floats, for sparse rows that are to be treated as dense, and for
+cuSOLVER.
+"""
+
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
+from operator import add
 from typing import TypeVar
 
 import cupy
 import numpy as np
 
-from ftls_gpu._backends.estimates import SINGLE_GRAM_ERROR, Estimates, is_mostly_zero, summation_error
+from ftls_gpu._backends.adjustment import Adjustment
+from ftls_gpu._backends.estimates import SINGLE_GRAM_ERROR, Estimates, is_mostly_zero
 from ftls_gpu._backends.hashing import Gaussian, Operator
 from ftls_gpu._backends.matrices import Matrix
-from ftls_gpu._backends.passes import Merge, Passes, Product
+from ftls_gpu._backends.passes import Merge, Passes, Product, added
 from ftls_gpu._backends.sampling import Candidates
-from ftls_gpu._numerics.linalg import Array
+from ftls_gpu._numerics.linalg import Array, to_numpy
 
-from . import dense, devices, qr, sketching, sparse
+from . import card, dense, devices, qr, sketching, sparse
 from .launch import copies_for
-from .sources import Csr, Rows, Slab, Source, no_columns
+from .sources import Model, Rows, Slab, Source, gather, no_columns
 
 _Result = TypeVar("_Result")
 
 #: The most that a pass converts, densifies or multiplies out at a time.
 _PANEL_ENTRIES = 2**23
-# Beyond this many columns, cuBLAS forms the float32 Gram matrix, so many rows at a time. Users may have it round to
-# TF32.
-_WIDE_COLUMNS, _SINGLE_ROWS, _CUBLAS_SINGLE_ERROR = 256, 1024, 2.0**-9
+# Beyond this many columns, cuBLAS forms the float32 Gram matrix of float32 data. Users may have it round to TF32.
+_CUBLAS_SINGLE_COLUMNS, _TF32_ERROR = 256, 2.0**-9
 
 
 class CudaPasses(Passes):
-    """The matrices must be on the current device. Complex columns count twice, as in `Source`."""
+    """The matrices must be on the current device. Complex columns count twice, as in `Source`.
 
-    def __init__(self, matrices: Sequence[Matrix]) -> None:
-        self.sources = [Source(matrix) for matrix in matrices]
-        super().__init__(matrices[0].shape[0], sum(source.columns for source in self.sources), cupy.empty(0))
-        self.entries = sum(source.entries for source in self.sources)
+    The shift of the adjustment must be zero in sparse columns. It and the scales may be on the host.
+    """
+
+    def __init__(self, matrices: Sequence[Matrix], adjustment: Adjustment | None = None) -> None:
+        self.sources, self.adjustment = [Source(matrix) for matrix in matrices], adjustment
+        m, ones = matrices[0].shape[0], bool(adjustment and adjustment.ones)
+        super().__init__(m, sum(source.columns for source in self.sources) + ones, cupy.empty(0))
+        self.entries = sum(source.entries for source in self.sources) + m * ones
         self.sparse = is_mostly_zero(self.entries, self.m, self.k)
         self._panel_rows = max(_PANEL_ENTRIES // self.k, 1)
+        self._models: dict[float, Model] = {}
+
+    def fold(self, function: Callable[[Array, int, Array], _Result], merge: Merge, extra: Matrix = None) -> _Result:
+        def result(rows: Rows) -> _Result:
+            return function(gather(rows), rows.first, None if extra is None else extra[rows.first :][: rows.size])
+
+        return reduce(merge, map(result, self._slabs(self._panel_rows)))
 
     def sketch(self, sketcher: Operator) -> Array:
         if isinstance(sketcher, Gaussian):
@@ -45,69 +61,75 @@ class CudaPasses(Passes):
         copies = cupy.zeros((copies_for(sketcher.rows * self.k, self.entries), sketcher.rows, self.k))
         for rows in self._slabs():
             sketching.add_sketch(rows, sketcher.seed, edges, copies)
-        return sketcher.magnitude * cupy.sum(copies, axis=0)
+        sums = copies[0] if copies.shape[0] == 1 else cupy.sum(copies, axis=0)
+        return sums if sketcher.nonzeros == 1 else sketcher.magnitude * sums
 
     def gram(self) -> Array:
         if self.sparse:
-            return sum(map(sparse.gram, self._slabs()))
-        if self.k <= dense.GRAM_COLUMNS:
-            return sum(map(dense.gram, self._dense_slabs()))
-        return sum(panel.T @ panel for panel in self.panels())
+            return reduce(add, map(sparse.gram, self._slabs()))
+        by_cublas = self._by_cublas(np.float64)
+        return reduce(
+            add,
+            (dense.cublas_gram(rows, np.float64) if by_cublas else dense.gram(rows) for rows in self._dense_slabs()),
+        )
 
     def single_gram(self) -> Array:
-        if not self._has_single_gram:
+        if self.sparse:
             return self.gram()
-        if self.k <= dense.GRAM_COLUMNS:
-            return sum(dense.gram(rows, "float") for rows in self._dense_slabs())
-        out = cupy.zeros((self.k, self.k))
-        for panel in self.panels():
-            single = panel.astype(np.float32)
-            for start in range(0, single.shape[0], _SINGLE_ROWS):
-                out += single[start : start + _SINGLE_ROWS].T @ single[start : start + _SINGLE_ROWS]
-        return out
+        if self._by_cublas(np.float32):
+            return reduce(add, (dense.cublas_gram(rows, np.float32) for rows in self._slabs()))
+        return reduce(add, (dense.gram(rows, "float") for rows in self._dense_slabs()))
 
     def sampled_gram(self, first: int, step: int) -> Array:
-        sample = CudaPasses([source.matrix[first::step] for source in self.sources])
-        sample.scale = self.scale
+        if any(source.sparse for source in self.sources):
+            return super().sampled_gram(first, step)
+        rows = slice(first, None, step)
+        sample = CudaPasses(
+            [source.matrix[rows] for source in self.sources], self.adjustment and self.adjustment.of_rows(rows)
+        )
+        sample.scale, sample._models[self.scale] = self.scale, self._model.of_rows(rows)
         return sample.gram()
 
     def r_factor(self) -> Array:
         if not qr.fits(self.k):
-            return qr.of_panels(self.panels(min_rows=2 * self.k))
+            return qr.of_panels(map(gather, self._slabs(max(self._panel_rows, 2 * self.k))))
         factors = map(qr.tsqr, self._dense_slabs())
         return reduce(lambda r, other: qr.tsqr(Rows.of(cupy.concatenate([r, other]))), factors)
 
     def product(self, basis: Array, with_normal: bool = True) -> Product:
-        width = basis.shape[1]
-        if self.sparse:
-            parts = (sparse.product(rows, basis) for rows in self._slabs(max(_PANEL_ENTRIES // width, 1)))
-        elif dense.product_fits(self.k, width):
-            parts = (dense.product(rows, basis) for rows in self._dense_slabs())
-        else:
-            parts = (dense.wide_product(rows, basis, with_normal) for rows in self._dense_slabs(self._panel_rows))
-        normal, gram, total = reduce(lambda a, b: (a[0] + b[0], a[1] + b[1], a[2] + b[2]), parts)
-        return Product(normal if with_normal else None, gram, float(total))
+        flat, width = self.flat_product(basis, with_normal)
+        return unpacked(flat, basis.shape, width, with_normal)
 
-    def joined(self) -> Array:
-        return next(self.panels(min_rows=self.m))
+    def flat_product(self, basis: Array, with_normal: bool) -> tuple[Array, int]:
+        """The product in one array, as from `dense.product`, and its padded width. ``basis`` may be on the host."""
+        k, width = basis.shape
+        if not self.sparse and dense.product_fits(k, width):
+            xp, padded = np if isinstance(basis, np.ndarray) else cupy, dense.padded_width(width)
+            transposed = xp.zeros((padded, k))
+            transposed[:width] = basis.T
+            transposed = cupy.asarray(transposed)
+            return reduce(add, (dense.product(rows, transposed) for rows in self._dense_slabs())), padded
+        # Each slab's image is stored.
+        basis, most_rows = cupy.asarray(basis), max(_PANEL_ENTRIES // width, 1)
+        if self.sparse:
+            parts = (sparse.product(rows, basis) for rows in self._slabs(most_rows))
+        else:
+            parts = (dense.cublas_product(rows, basis, with_normal) for rows in self._cublas_slabs(most_rows))
+        normal, gram, total = reduce(added, parts)
+        return cupy.concatenate([cupy.concatenate([normal.T, gram.T], axis=1).reshape(-1), total.reshape(1)]), width
 
     def column_norms(self) -> Array:
-        sums = []
-        for source in self.sources:
-            sums.append(cupy.zeros(source.columns))
-            for place, values in enumerate(self._values(source)):
-                squares = (self.scale * values.astype(np.float64)) ** 2
-                if source.sparse:
-                    indices = source.matrix.indices[place * _PANEL_ENTRIES :][: values.size]
-                    sums[-1] += cupy.bincount(indices, squares, source.columns)
-                else:
-                    sums[-1] += cupy.sum(squares, axis=0)
-        return cupy.concatenate(sums)
+        if not self.sparse:
+            return super().column_norms()
+        return reduce(add, map(sparse.column_norms, self._slabs()))
 
-    def row_norms(self, weights: Array) -> Array:
+    def row_norms(self, weights: Array, triangular: bool = False) -> Array:
         out = cupy.empty(self.m)
         for rows in self._slabs() if self.sparse else self._dense_slabs():
-            (sparse if self.sparse else dense).row_norms(rows, weights, out[rows.first :])
+            if self.sparse:
+                sparse.row_norms(rows, weights, out[rows.first :])
+            else:
+                dense.row_norms(rows, weights, triangular, out[rows.first :])
         return out
 
     def top_rows(self, weights: Array, count: int, seed: int) -> Candidates:
@@ -115,128 +137,112 @@ class CudaPasses(Passes):
 
     def take_rows(self, indices: Array, factors: Array) -> Array:
         indices, factors = cupy.ascontiguousarray(indices), cupy.ascontiguousarray(factors)
-        out, left = cupy.zeros((indices.size, self.k)), 0
-        for source in self.sources:
-            if source.copies:
-                taken = Source(source.matrix[indices]).slab(0, indices.size)
-                slab, places = taken, cupy.arange(indices.size, dtype=np.int64)
-            else:
-                slab, places = source.slab(0, self.m), indices
-            sketching.gather(slab, source.entries / self.m, places, factors, self.scale, out[:, left:])
-            left += source.columns
-        return out
-
-    def fold(self, function: Callable[[Array, int, Array], _Result], merge: Merge, extra: Matrix = None) -> _Result:
-        pairs = zip(self._ranges(self._panel_rows), self.panels(), strict=True)
-        return reduce(merge, (function(panel, a, None if extra is None else extra[a:b]) for (a, b), panel in pairs))
+        if not any(source.copies for source in self.sources):
+            return gather(next(self._slabs()), indices, factors)
+        # The rows are taken first, so that only they are converted.
+        slabs = [source.taken(indices) for source in self.sources]
+        model = self._model._replace(weights=None if self._model.weights is None else self._model.weights[indices])
+        return gather(self._rows(slabs, model, 0, indices.size)) * factors[:, None]
 
     def largest_entry(self) -> float:
-        largest = cupy.zeros(())
-        for source in self.sources:
-            for values in self._values(source):
-                largest = cupy.maximum(largest, cupy.max(cupy.abs(values)))
-        return float(largest)
+        if self.adjustment:
+            return float(self.fold(lambda rows, *_: cupy.max(cupy.abs(rows)), cupy.maximum)) / self.scale
+        extremes = (cupy.max(cupy.abs(values)) for source in self.sources for values in source.values(_PANEL_ENTRIES))
+        return float(reduce(cupy.maximum, extremes, cupy.zeros(())))
 
     def first_nonfinite(self) -> tuple[int, int] | None:
         found, left = [], 0
         for source in self.sources:
-            if place := self._first_nonfinite(source):
+            if place := source.first_nonfinite(_PANEL_ENTRIES):
                 found.append((place[0], left + place[1]))
             left += source.columns
         return min(found, default=None)
 
     def estimates(self) -> Estimates:
-        # From data sheets, not measured: 500 GB/s, 0.5 TFLOP/s in float64, 20 atomic additions a nanosecond.
-        flop, atomic = 2e-12, 5e-11
-        dense_entries = self.m * self.k
-        entries = self.entries if self.sparse else dense_entries
-        read = 1e-4 + entries * (3e-11 if self.sparse else 2e-11)
-        return Estimates(
-            read=read,
-            gram=read + entries * (atomic * entries / self.m if self.sparse else 2 * self.k * flop),
-            r_factor=3e-4 + read + dense_entries * (4e-11 + 8 * min(self.m, self.k) * flop),
-            scatter=entries * (atomic if self.sparse else atomic / 4),
-            product_column=entries * (atomic if self.sparse else 4 * flop),
-            # cuSOLVER runs far below the speed of a product.
-            flop=5 * flop,
-            normal=100 * flop,
-            # Single precision is 32 to 64 times faster on most GPUs, and twice on the rest.
-            single_gram=read * (1 if self.k <= dense.GRAM_COLUMNS else 5) + entries * self.k * flop / 4
-            if self._has_single_gram
-            else math.inf,
-            sampling=math.inf if any(source.sparse for source in self.sources) else 2e-4,
-        )
+        size = sum(source.bytes for source in self.sources)
+        if self.sparse:
+            return card.sparse_estimates(self.m, self.k, self.entries, size)
+        if any(source.sparse for source in self.sources):  # Panels are written, and read again.
+            return card.dense_estimates(self.m, self.k, 24 * self.m * self.k, (False, False))._replace(sampling=np.inf)
+        return card.dense_estimates(self.m, self.k, size, (self._by_cublas(np.float64), self._by_cublas(np.float32)))
 
     def gram_error(self, single: bool = False) -> float:
-        if single:
-            return SINGLE_GRAM_ERROR if self.k <= dense.GRAM_COLUMNS else _CUBLAS_SINGLE_ERROR
-        if self.sparse:
-            chain = self.m / sparse.gram_copies(self.m, self.k, self.entries / self.m) + 64
-        elif self.k <= dense.GRAM_COLUMNS:
-            blocks = dense.gram_blocks(self.m, self.k)
-            chain = self.m / blocks + blocks + 256
-        else:
-            chain = self._panel_rows  # cuBLAS may add a panel's rows one by one.
-        return summation_error(min(chain + self.m / self._panel_rows, self.m))
+        if single and self._by_cublas(np.float32):
+            return max(_TF32_ERROR, SINGLE_GRAM_ERROR * self.m / 128)
+        return super().gram_error(single)
 
     def free_memory(self) -> float:
         return devices.free_bytes()
 
-    def panels(self, min_rows: int = 0) -> Iterator[Array]:
-        """Consecutive rows of C: joined, dense, scaled and in float64."""
-        for start, stop in self._ranges(max(self._panel_rows, min_rows)):
-            yield self.take_rows(cupy.arange(start, stop, dtype=np.int64), cupy.ones(stop - start))
+    def _longest_sum(self) -> float:
+        if self.sparse:
+            chain = self.m / sparse.gram_copies(self.m, self.k, self.entries / self.m) + 64
+        elif self._by_cublas(np.float64):
+            chain = self.m  # It may add the rows one by one.
+        else:
+            shares = dense.gram_shares(self.m, self.k)
+            chain = self.m / shares + shares + 256
+        return min(chain + self.m / self._panel_rows, self.m)
 
     @property
-    def _has_single_gram(self) -> bool:
-        return not self.sparse and not dense.GRAM_COLUMNS < self.k <= _WIDE_COLUMNS
+    def _model(self) -> Model:
+        if not self.adjustment and self.scale == 1.0:
+            return Model()
+        if self.scale not in self._models:
+            shift, factors, weights = np.zeros(self.k), np.full(self.k, self.scale), None
+            if adjustment := self.adjustment:
+                own = slice(self.k - adjustment.ones)
+                shift[own], factors[own] = to_numpy(adjustment.shift), self.scale * to_numpy(adjustment.scales)
+                if (weights := adjustment.weights) is not None:
+                    weights = (weights if weights.dtype.char in "fd" else weights.astype(np.float64))[:, 0]
+            self._models[self.scale] = Model.of(shift, factors, weights, bool(adjustment and adjustment.ones))
+        return self._models[self.scale]
+
+    def _by_cublas(self, dtype: type) -> bool:
+        """Whether cuBLAS forms the Gram matrix in this type."""
+        narrow = self.k <= (dense.GRAM_COLUMNS if dtype is np.float64 else _CUBLAS_SINGLE_COLUMNS)
+        return not narrow and self._in_place_for_cublas(dtype)
+
+    def _in_place_for_cublas(self, dtype: type) -> bool:
+        as_stored = not self.adjustment and self.scale == 1.0 and not any(source.copies for source in self.sources)
+        return as_stored and dense.suits_cublas(next(self._slabs()), dtype)
 
     def _gaussian_sketch(self, sketcher: Gaussian) -> Array:
-        out, left = cupy.zeros((self.k, sketcher.rows)), 0
-        for source in self.sources:
-            part = out[left : left + source.columns]
-            if source.sparse:
-                sketching.add_sparse_gaussian(source.matrix, self.m, self.scale, sketcher, part)
-            else:
-                for start, stop in self._ranges(max(_PANEL_ENTRIES // max(sketcher.rows, source.columns), 1)):
-                    panel = self.scale * source.slab(start, stop).values.astype(np.float64, copy=False)
-                    part += panel.T @ sketching.normals(sketcher, start, stop)
-            left += source.columns
+        out = cupy.zeros((self.k, sketcher.rows))
+        if any(source.sparse for source in self.sources):
+            for rows in self._slabs():
+                sketching.add_sparse_gaussian(rows, sketcher.from_column(rows.first), out)
+            return out.T
+        for rows in self._slabs(max(_PANEL_ENTRIES // max(sketcher.rows, self.k), 1)):
+            out += gather(rows).T @ sketching.normals(sketcher, rows.first, rows.first + rows.size)
         return out.T
 
-    def _ranges(self, step: int) -> Iterator[tuple[int, int]]:
-        return ((start, min(start + step, self.m)) for start in range(0, self.m, step))
+    def _rows(self, slabs: list[Slab], model: Model, first: int, size: int) -> Rows:
+        return Rows(slabs[0], slabs[1] if len(slabs) > 1 else no_columns(), model, first, size, self.entries / self.m)
 
     def _slabs(self, most_rows: int | None = None) -> Iterator[Rows]:
         """The rows as they are stored: in one piece, unless they must be converted or the caller sets a limit."""
         converted = sum(source.columns for source in self.sources if source.copies)
         step = min(most_rows or self.m, max(_PANEL_ENTRIES // converted, 1) if converted else self.m)
-        for start, stop in self._ranges(step):
-            slabs: list[Slab] = [*(source.slab(start, stop) for source in self.sources), no_columns()]
-            yield Rows(slabs[0], slabs[1], start, stop - start, self.scale, self.entries / self.m)
+        for start in range(0, self.m, step):
+            stop = min(start + step, self.m)
+            slabs = [source.slab(start, stop) for source in self.sources]
+            yield self._rows(slabs, self._model.of_rows(slice(start, stop)), start, stop - start)
 
-    def _dense_slabs(self, most_rows: int | None = None) -> Iterator[Rows]:
-        if not any(source.sparse for source in self.sources):
-            return self._slabs(most_rows)
-        starts = range(0, self.m, self._panel_rows)
-        return (Rows.of(panel)._replace(first=start) for start, panel in zip(starts, self.panels(), strict=True))
+    def _dense_slabs(self) -> Iterator[Rows]:
+        return self._panels() if any(source.sparse for source in self.sources) else self._slabs()
 
-    def _values(self, source: Source) -> Iterator[Array]:
-        """The stored entries, in pieces of a bounded size."""
-        if source.sparse:
-            values = source.matrix.values
-            return (values[start : start + _PANEL_ENTRIES] for start in range(0, values.size, _PANEL_ENTRIES))
-        return (source.slab(start, stop).values for start, stop in self._ranges(self._panel_rows))
+    def _cublas_slabs(self, most_rows: int) -> Iterator[Rows]:
+        # Some rows of a matrix in Fortran order are not contiguous.
+        whole = most_rows >= self.m or all(source.sparse or source.matrix.flags.c_contiguous for source in self.sources)
+        return self._slabs(most_rows) if whole and self._in_place_for_cublas(np.float64) else self._panels()
 
-    def _first_nonfinite(self, source: Source) -> tuple[int, int] | None:
-        passed = 0
-        for values in self._values(source):
-            bad = ~cupy.isfinite(values).reshape(-1)
-            if bad.any():
-                place = passed + int(cupy.argmax(bad))
-                if not source.sparse:
-                    return divmod(place, source.columns)
-                csr: Csr = source.matrix
-                return int(cupy.sum(csr.pointers <= place)) - 1, int(csr.indices[place])
-            passed += values.size
-        return None
+    def _panels(self) -> Iterator[Rows]:
+        return (Rows.of(gather(rows))._replace(first=rows.first) for rows in self._slabs(self._panel_rows))
+
+
+def unpacked(flat: Array, shape: tuple[int, int], padded: int, with_normal: bool) -> Product:
+    """From `CudaPasses.flat_product`, on the host or the device."""
+    k, width = shape
+    both = flat[:-1].reshape((padded, k + padded))[:width].T
+    return Product(both[:k] if with_normal else None, both[k : k + width], float(flat[-1]))

@@ -3,6 +3,7 @@
 Kernels know only real numbers. They see a complex column as two: its real part, then its imaginary part.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import cupy
@@ -11,7 +12,7 @@ import numpy as np
 from ftls_gpu._backends.matrices import Matrix, is_sparse
 from ftls_gpu._numerics.linalg import Array
 
-from .launch import struct
+from .launch import THREADS, grid, lanes_for, launch, struct
 
 _C_TYPES = {"float32": "float", "float64": "double", "int32": "int", "int64": "long long"}
 
@@ -35,9 +36,9 @@ class Dense(NamedTuple):
     def row_step(self) -> int:
         return int(self.values.strides[0] // self.values.itemsize)
 
-    def argument(self) -> Array:
+    def words(self) -> tuple[int, ...]:
         values = self.values
-        return struct(values.data.ptr, self.row_step, values.strides[1] // values.itemsize, self.columns)
+        return values.data.ptr, self.row_step, values.strides[1] // values.itemsize, self.columns
 
 
 class Csr(NamedTuple):
@@ -54,34 +55,83 @@ class Csr(NamedTuple):
     def c_type(self) -> str:
         return f"Csr<{self.parameters}>"
 
-    def argument(self) -> Array:
-        return struct(self.values.data.ptr, self.indices.data.ptr, self.pointers.data.ptr, self.columns)
+    def words(self) -> tuple[int, ...]:
+        return self.values.data.ptr, self.indices.data.ptr, self.pointers.data.ptr, self.columns
 
 
 Slab = Dense | Csr
 
 
+#: As `Column` in ``common.cuh``.
+_COLUMN = np.dtype(
+    [("shift", "f8"), ("factor", "f8"), ("high", "f4"), ("low", "f4"), ("single_factor", "f4"), ("_", "f4")]
+)
+
+
+class Model(NamedTuple):
+    """How kernels are to read the rows: see ``common.cuh``."""
+
+    #: A `_COLUMN` for each column, as words on the device; None if the rows are read as they are.
+    table: Array = None
+    #: A vector of floats, or None.
+    weights: Array = None
+    ones: bool = False
+
+    @classmethod
+    def of(cls, shift: Array, factors: Array, weights: Array, ones: bool) -> "Model":
+        """``shift`` and ``factors`` are on the host, and include the ones."""
+        table = np.zeros(len(shift), _COLUMN)
+        with np.errstate(all="ignore"):  # What float32 cannot hold shows in the one pass that uses it.
+            table["shift"], table["factor"], table["high"], table["single_factor"] = shift, factors, shift, factors
+            table["low"] = shift - table["high"]
+        return cls(cupy.asarray(table.view(np.float64)), weights, ones)
+
+    def of_rows(self, rows: slice) -> "Model":
+        return self if self.weights is None else self._replace(weights=self.weights[rows])
+
+    def words(self) -> tuple[int, ...]:
+        weights = self.weights
+        of_weights = (0, 0, 0) if weights is None else (weights.data.ptr, weights.strides[0], weights.itemsize)
+        return 0 if self.table is None else self.table.data.ptr, *of_weights, int(self.ones)
+
+
 class Rows(NamedTuple):
-    """The rows of [A B] that one launch works through."""
+    """The rows of C that one launch works through."""
 
     a: Slab
     b: Slab
+    model: Model
     first: int
     size: int
-    scale: float
     #: Stored entries in an average row.
     length: float
 
-    @property
-    def k(self) -> int:
-        return self.a.columns + self.b.columns
-
     @classmethod
     def of(cls, matrix: Array) -> "Rows":
-        return cls(Dense(matrix), no_columns(), 0, matrix.shape[0], 1.0, matrix.shape[1])
+        return cls(Dense(matrix), no_columns(), Model(), 0, matrix.shape[0], matrix.shape[1])
 
-    def arguments(self) -> tuple[Array, Array, int, float]:
-        return self.a.argument(), self.b.argument(), self.size, self.scale
+    @property
+    def k(self) -> int:
+        return self.a.columns + self.b.columns + self.model.ones
+
+    @property
+    def is_dense(self) -> bool:
+        return isinstance(self.a, Dense) and isinstance(self.b, Dense)
+
+    def dense_name(self, kernel: str, *more: object) -> str:
+        """The instance of a kernel that takes `data`."""
+        return f"{kernel}<{', '.join(map(str, (self.a.parameters, self.b.parameters, *more)))}>"
+
+    def data(self) -> Array:
+        """As `Data` in ``common.cuh``."""
+        return struct(*self.a.words(), *self.b.words(), *self.model.words())
+
+    def general_name(self, kernel: str) -> str:
+        """The instance of a kernel that takes `arguments`, whose matrices may be sparse."""
+        return f"{kernel}<{self.a.c_type}, {self.b.c_type}>"
+
+    def arguments(self) -> tuple[Array, Array, Array]:
+        return struct(*self.a.words()), struct(*self.b.words()), struct(*self.model.words())
 
 
 def no_columns() -> Dense:
@@ -95,9 +145,10 @@ class Source:
         #: Real columns to each of the matrix's own.
         self.parts = 2 if matrix.dtype.kind == "c" else 1
         self.columns: int = self.parts * matrix.shape[1]
-        self.matrix = _real_csr(matrix) if is_sparse(matrix) else matrix
+        self.matrix: Matrix = _real_csr(matrix) if is_sparse(matrix) else matrix
         self.sparse = is_sparse(matrix)
         self.entries: int = self.matrix.values.size if self.sparse else matrix.shape[0] * self.columns
+        self.bytes = self.entries * (matrix.dtype.itemsize // self.parts + 4 * self.sparse)
         #: Whether `slab` has to convert the rows.
         self.copies = not (self.sparse or _readable(matrix))
 
@@ -107,6 +158,43 @@ class Source:
             return csr._replace(pointers=csr.pointers[start : stop + 1])
         rows = self.matrix[start:stop]
         return Dense(_real(rows) if self.copies or self.parts == 2 else rows)
+
+    def taken(self, indices: Array) -> Slab:
+        """These rows, dense."""
+        if not self.sparse:
+            return Source(self.matrix[indices]).slab(0, indices.size)
+        return Dense(gather(Rows(self.matrix, no_columns(), Model(), 0, 0, 1), indices))
+
+    def values(self, most: int) -> Iterator[Array]:
+        """The stored entries, in pieces of a bounded size."""
+        if self.sparse:
+            return (self.matrix.values[start : start + most] for start in range(0, self.entries, most))
+        step = max(most // self.columns, 1)
+        return (self.slab(start, start + step).values for start in range(0, self.matrix.shape[0], step))
+
+    def first_nonfinite(self, most: int) -> tuple[int, int] | None:
+        passed = 0
+        for values in self.values(most):
+            bad = ~cupy.isfinite(values).reshape(-1)
+            if bad.any():
+                place = passed + int(cupy.argmax(bad))
+                if not self.sparse:
+                    return divmod(place, self.columns)
+                return int(cupy.sum(self.matrix.pointers <= place)) - 1, int(self.matrix.indices[place])
+            passed += values.size
+        return None
+
+
+def gather(rows: Rows, indices: Array = None, factors: Array = None) -> Array:
+    """The rows at ``indices``, or all of them: dense, in float64, as the model has them read, each times its factor."""
+    count, lanes = rows.size if indices is None else indices.size, lanes_for(rows.length)
+    out, chosen = (
+        cupy.zeros((count, rows.k)),
+        struct(*(0 if given is None else given.data.ptr for given in (indices, factors))),
+    )
+    arguments = (*rows.arguments(), count, chosen, np.int32(lanes), out)
+    launch("gather_rows", rows.general_name("gather_rows"), grid(count, THREADS // lanes), *arguments)
+    return out
 
 
 def _readable(matrix: Array) -> bool:

@@ -13,8 +13,8 @@ from .sources import Rows
 def gram(rows: Rows) -> Array:
     k, lanes = rows.k, lanes_for(rows.length)
     copies = cupy.zeros((gram_copies(rows.size, k, rows.length), k, k))
-    arguments = (*rows.arguments(), np.int32(lanes), copies, np.int32(copies.shape[0]))
-    launch("gram", _name("sparse_gram", rows), grid(rows.size, THREADS // lanes), *arguments)
+    arguments = (*rows.arguments(), rows.size, np.int32(lanes), copies, np.int32(copies.shape[0]))
+    launch("gram", rows.general_name("sparse_gram"), grid(rows.size, THREADS // lanes), *arguments)
     upper = cupy.sum(copies, axis=0)
     return upper + cupy.triu(upper, 1).T
 
@@ -30,18 +30,23 @@ def product(rows: Rows, basis: Array) -> tuple[Array, Array, Array]:
     image, squares = cupy.empty((rows.size, width)), cupy.empty(blocks * THREADS // WARP)
     copies = cupy.zeros((copies_for(basis.size, int(rows.size * rows.length * width)), rows.k, width))
     outputs = (image, copies, np.int32(copies.shape[0]), squares)
-    launch("fused_product", _name("sparse_product", rows), blocks, *rows.arguments(), *layout, *outputs)
+    launch(
+        "fused_product", rows.general_name("sparse_product"), blocks, *rows.arguments(), rows.size, *layout, *outputs
+    )
     image_gram = dense.gram(Rows.of(image)) if width <= dense.GRAM_COLUMNS else image.T @ image
     return cupy.sum(copies, axis=0), image_gram, cupy.sum(squares)
 
 
 def row_norms(rows: Rows, weights: Array, out: Array) -> None:
     blocks, layout = _layout(rows, weights)
-    launch("row_norms", _name("sparse_row_norms", rows), blocks, *rows.arguments(), *layout, out)
+    launch("row_norms", rows.general_name("sparse_row_norms"), blocks, *rows.arguments(), rows.size, *layout, out)
 
 
-def _name(kernel: str, rows: Rows) -> str:
-    return f"{kernel}<{rows.a.c_type}, {rows.b.c_type}>"
+def column_norms(rows: Rows) -> Array:
+    lanes, copies = lanes_for(rows.length), cupy.zeros((copies_for(rows.k, int(rows.size * rows.length)), rows.k))
+    arguments = (*rows.arguments(), rows.size, np.int32(lanes), copies, np.int32(copies.shape[0]))
+    launch("gram", rows.general_name("sparse_column_norms"), grid(rows.size, THREADS // lanes), *arguments)
+    return cupy.sum(copies, axis=0)
 
 
 def _layout(rows: Rows, matrix: Array) -> tuple[int, tuple[Array, ...]]:

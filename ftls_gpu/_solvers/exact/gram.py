@@ -46,7 +46,8 @@ def estimate_single(problem: Problem, request: Request) -> Resources | str:
     estimates, width = problem.passes.estimates(), min(request.rank, problem.k - request.rank)
     if request.lam or not width or not _why_not_refined(problem, request):
         return "lam needs the matrix in float64, and many columns are better refined"
-    if not (sample := _sample_seconds(problem)):
+    # With no sample to predict whether it will do, float32 is tried only if failing would cost little.
+    if not (sample := _sample_seconds(problem)) and 4 * estimates.single_gram > estimates.gram:
         return "no sample could cheaply predict whether float32 will do"
     seconds = sample + estimates.single_gram + estimates.eigh(problem.k) + 1.2 * estimates.product(width)
     return _if_faster(seconds, estimate(problem, request))
@@ -97,14 +98,14 @@ def _if_faster(seconds: float, in_double: Resources) -> Resources | str:
 
 
 def _sample_step(problem: Problem) -> int:
-    return sampling_step(problem.m / (_SAMPLE_HEIGHT * problem.k))
+    return sampling_step(problem.m / max(_SAMPLE_HEIGHT * problem.k, 200))
 
 
 def _sample_seconds(problem: Problem) -> float:
     """Zero if the sample would take too long to be worth it."""
     estimates = problem.passes.estimates()
     seconds = estimates.sampled_gram(_sample_step(problem)) + estimates.eigh(problem.k) / 3
-    return seconds if seconds < _SAMPLE_SHARE * estimates.gram else 0.0
+    return seconds if seconds < _SAMPLE_SHARE * min(estimates.gram, 2 * estimates.single_gram) else 0.0
 
 
 def _sample_shows_a_gap(problem: Problem, request: Request, bounded: bool) -> bool:
@@ -156,7 +157,7 @@ class _GramSolver:
             inaccuracy=f"the Gram matrix squares the condition number, and cannot tell singular values {rank} and "
             f"{rank + 1} apart on this data; use method='qr' or 'auto'",
         )
-        # Ties and zeros are judged at the level of rounding, which float32 leaves to float64.
+        # A float32 Gram matrix cannot settle a tie or a zero, so it gives up there.
         if (full_accuracy and self.margin > _MARGIN) or above**2 - below**2 < self.margin * self.noise:
             return inaccurate
         if rough.error <= target_error(problem.precision, self.largest, above - below, full_accuracy):
@@ -170,7 +171,9 @@ class _GramSolver:
         block, rest = (slice(0, rank), slice(rank, None))[:: 1 if kept else -1]
         basis, others = self.vectors[:, block], self.vectors[:, rest]
         # What a step leaves of the error. Counting on it saves the pass that would only confirm the step.
-        left = 1.0 if full_accuracy else min(3 * self.noise / float(self.squares[rank - 1] - self.squares[rank]), 1.0)
+        contraction = (
+            1.0 if full_accuracy else min(3 * self.noise / float(self.squares[rank - 1] - self.squares[rank]), 1.0)
+        )
         previous = math.inf
         for _ in range(_MAX_CORRECTIONS):
             product = problem.product(basis)
@@ -178,7 +181,7 @@ class _GramSolver:
             coupling = adjoint(others) @ pairs.residuals
             step = coupling / (pairs.values[None, :] ** 2 - self.squares[rest][:, None])
             basis = orthonormal(pairs.vectors + others @ step)
-            error = left * spectral_norm(step) * gap
+            error = contraction * spectral_norm(step) * gap
             if error <= target_error(problem.precision, self.largest, gap, full_accuracy) or error > previous / 2:
                 break
             previous = error

@@ -22,7 +22,7 @@ from .moments import with_standard_errors
 _HEIGHTS = (4, 6, 8, 12, 16, 24, 32, 48, 64)
 # A sketch gives only rough standard errors, so it is tried first only if it should be this many times as fast.
 _SKETCH_HANDICAP = 1.2
-# What the Lanczos proof has to gain, whatever the precision of the data.
+# The reduction of the error by which passes are budgeted. The proof needs it, whatever the precision of the data.
 _PROOF_GAIN = 1e-10
 #: With fewer columns, a k×k matrix is cheap enough to be worth its standard errors.
 _DIAGONAL_MIN_COLUMNS = 1000

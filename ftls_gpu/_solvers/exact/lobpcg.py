@@ -32,7 +32,8 @@ _PROOF_STEPS = 40
 _WINDOW, _EXPECTED_GAIN = 12, 30
 # Below this gain a pass, the threefold basis of LOBPCG beats a power step.
 _POWER_STEP_GAIN = 8
-# A sketch may stretch a direction, and so understate an error, by about this much. The proof checks that too.
+# A sketch may stretch a direction, and so understate an error. The proof allows a factor of 3: this one, and another
+# of 2 by which the tolerance is below the promise.
 _SAFETY = 1.5
 
 
@@ -80,9 +81,9 @@ class _Progress(NamedTuple):
     #: The backward error of the pairs that matter: the wanted ones, and guards that may tie with them.
     error: float
     #: The same, less the part that belongs to values too far from the cut to turn the subspace.
-    felt_error: float
+    weighted_error: float
     #: Whether a tie at the cut may go on past the block.
-    open_tie: bool
+    tie_reaches_end: bool
     #: How many pairs are wanted or tied, and the distance within which values count as tied.
     found: int
     tie: float
@@ -107,13 +108,13 @@ class _Lobpcg:
         while True:
             before = self.block
             pairs, total = self._rayleigh_ritz(search)
-            corrections = end.corrections(pairs)
+            corrections = end.corrections(pairs, wanted)
             progress = self._assess(pairs, corrections, wanted)
-            history.append(progress.felt_error)
+            history.append(progress.weighted_error)
 
             converged = self._converged(progress, history, full_accuracy)
             at_widest = self.block.shape[1] >= end.max_width
-            finished = converged and not progress.open_tie
+            finished = converged and not progress.tie_reaches_end
             if finished or (converged and at_widest) or self.seconds_left <= 0 or self.passes_left <= 0:
                 return self._spectrum(pairs, total, wanted, progress, full_accuracy, finished)
 
@@ -163,17 +164,17 @@ class _Lobpcg:
         if gap > 0:
             reach = xp.abs(values[: wanted + tied] - first_guard) / abs(last_wanted - first_guard)
             weights = 1 / xp.maximum(reach, weights)
-        error, felt_error = _SAFETY * spectral_norm(needed), _SAFETY * spectral_norm(needed * weights)
-        return _Progress(gap, error, felt_error, wanted + tied == width < problem.k, wanted + tied, tie)
+        error, weighted_error = _SAFETY * spectral_norm(needed), _SAFETY * spectral_norm(needed * weights)
+        return _Progress(gap, error, weighted_error, wanted + tied == width < problem.k, wanted + tied, tie)
 
     def _converged(self, progress: _Progress, history: list[float], full_accuracy: bool) -> bool:
         precision, largest = self.problem.precision, self.end.largest
-        if (progress.error if full_accuracy else progress.felt_error) <= target_error(
+        if (progress.error if full_accuracy else progress.weighted_error) <= target_error(
             precision, largest, progress.gap, full_accuracy
         ):
             return True
         stalled = len(history) > 4 and history[-1] > history[-5] / 2
-        return stalled and progress.felt_error <= tolerable_error(precision, largest, progress.gap)
+        return stalled and progress.weighted_error <= tolerable_error(precision, largest, progress.gap)
 
     def _spectrum(
         self, pairs: RitzPairs, total: float, wanted: int, progress: _Progress, full_accuracy: bool, finished: bool

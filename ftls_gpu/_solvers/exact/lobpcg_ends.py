@@ -52,7 +52,7 @@ class SmallEnd:
         self.problem, self.xp = problem, problem.xp
         self.max_width = problem.k
         sketch = sketch_of(problem, self.sketch_rows(problem, width), rng)
-        self.values, self.vectors = all_right_singular(sketch.matrix)
+        self.values, self.vectors = all_right_singular(problem.for_algebra(sketch.matrix))
         self.largest = float(self.values[0])
 
     def guesses(self, start: int, stop: int) -> Array:
@@ -62,11 +62,13 @@ class SmallEnd:
         """Turned so that C maps its columns to nearly orthogonal ones, as `ritz_pairs` needs."""
         return basis @ right_singular(self.values[:, None] * (adjoint(self.vectors) @ basis))[1]
 
-    def corrections(self, pairs: RitzPairs) -> Corrections:
+    def corrections(self, pairs: RitzPairs, wanted: int) -> Corrections:
         # Residuals are orthogonal to the block, so only singular values beyond it matter.
         values = at_least(self.values, max(float(pairs.values[-1]), BACKWARD_ERROR * self.largest) or 1.0)[:, None]
         scaled = (adjoint(self.vectors) @ pairs.residuals) / values
-        return Corrections(self.vectors @ (scaled / values), scaled)
+        # Errors are measured in the norm that the proof is about, whose floor is the first guard.
+        floored = at_least(self.values, max(float(pairs.values[wanted]), BACKWARD_ERROR * self.largest) or 1.0)[:, None]
+        return Corrections(self.vectors @ (scaled / values), scaled * (values / floored))
 
     def singular_pairs(self, pairs: RitzPairs) -> tuple[Array, Array]:
         return with_others(pairs.reversed(), self.values, self.vectors)
@@ -95,7 +97,9 @@ class LargeEnd:
     def __init__(self, problem: Problem, width: int, rng: np.random.Generator) -> None:
         self.problem, self.rng = problem, rng
         self.max_width = problem.k if problem.k <= 512 else min(2 * width + 64, problem.k)
-        values, self.vectors = right_singular(sketch_of(problem, self.sketch_rows(problem, width), rng).matrix)
+        values, self.vectors = right_singular(
+            problem.for_algebra(sketch_of(problem, self.sketch_rows(problem, width), rng).matrix)
+        )
         self.largest = float(values[0])
 
     def guesses(self, start: int, stop: int) -> Array:
@@ -108,7 +112,7 @@ class LargeEnd:
     def arranged(self, basis: Array) -> Array:
         return basis
 
-    def corrections(self, pairs: RitzPairs) -> Corrections:
+    def corrections(self, pairs: RitzPairs, wanted: int) -> Corrections:
         scaled = pairs.residuals / at_least(pairs.values, BACKWARD_ERROR * self.largest or 1.0)
         return Corrections(scaled, scaled)
 
@@ -119,7 +123,7 @@ class LargeEnd:
         """Whether CᴴC is well below the last of the ``found`` pairs outside them; or negligible, if that one is."""
         last, guard = float(pairs.values[found - 1]) ** 2, float(pairs.values[found]) ** 2
         ceiling = last - _PROVED_SHARE * (last - guard) if last > tie**2 else (2 * tie) ** 2
-        # With a wide gap, all the energy that is left is too little for one more such direction. That is certain.
+        # With a wide gap, all that is left of ‖C‖²_F is too little for one more such direction. That is certain.
         if total * (1 + 4 * SUM_ERROR) - float(squared_norms(pairs.values[:found])) <= ceiling:
             return True
         return _is_above(lambda vector: -self.problem.product(vector).normal, pairs.vectors[:, :found], -ceiling)

@@ -20,6 +20,8 @@ _CLEAR = 1e-3
 def estimate(problem: Problem, request: Request) -> Resources | str:
     if problem.m * problem.k > SMALL_ENTRIES:
         return "the problem is not small"
+    if problem.prototype is not problem.data_prototype:
+        return "the data is not where the algebra is"
     if problem.m < 2 * problem.k or problem.d > 1 or request.rank < problem.n or request.lam or problem.rounding:
         return "it takes only a tall problem with one response, at full rank"
     return Resources(1e-4, 0)

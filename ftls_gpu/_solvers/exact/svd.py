@@ -1,7 +1,9 @@
 """``method="svd"``: the array library's thin SVD of a dense copy of C."""
 
+import numpy as np
+
 from ftls_gpu._backends.problem import Problem
-from ftls_gpu._numerics.linalg import verified_svd
+from ftls_gpu._numerics.linalg import to_numpy, verified_svd
 from ftls_gpu._solvers.request import Request
 from ftls_gpu._solvers.solution.fit import Fit
 from ftls_gpu._solvers.solution.spectrum import Svd
@@ -17,4 +19,9 @@ def estimate(problem: Problem, request: Request) -> Resources:
 
 
 def solve(problem: Problem, request: Request, rival_seconds: float) -> Fit | Unproven:
-    return fit_from(Svd(*verified_svd(problem.joined())), problem, request, "svd")
+    return fit_from(
+        Svd(*(to_numpy(factor) if problem.xp is np else factor for factor in verified_svd(problem.joined()))),
+        problem,
+        request,
+        "svd",
+    )

@@ -43,7 +43,7 @@ class _LowEnd(NamedTuple):
     #: The largest dropped eigenvalue, and an estimate of the next.
     below: float
     next_value: float
-    #: Certainly below all kept eigenvalues; and below all, once the dropped directions are raised by ``next_value``.
+    #: A lower bound on the kept eigenvalues, and on all those of the matrix with a lift of ``next_value``.
     floor: float
     #: A bound or an estimate for the error of the approximation, and a factor of it plus twice that.
     error: float
@@ -140,7 +140,8 @@ def seconds(problem: Problem) -> float:
 
 def sketch_seconds(problem: Problem, rows: int, kind: str) -> float:
     """The estimated time from the data to the start."""
-    gram = rows * problem.k**2 * problem.passes.estimates().flop
+    estimates = problem.passes.estimates()
+    gram = rows * problem.k**2 * (estimates.tall_flop or estimates.flop)
     return operators.seconds(problem, rows, kind) + gram + seconds(problem)
 
 

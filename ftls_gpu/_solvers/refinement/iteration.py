@@ -1,8 +1,8 @@
 """Davidson's method on CᴴC, stopped by a proven bound on its error.
 
-Let a Ritz vector have the value θ, and the share α of a kept eigenvector with the value λ. Then its residual has the
-share α·(λ − θ), and its cost is α²·(λ − θ) too high. With the gap from `proof`, the preconditioned residuals therefore
-bound both the angle to the optimal space and the excess cost.
+Let a Ritz vector have the value θ, and a component α along a kept eigenvector with the value λ. Then its residual has
+the component α·(λ − θ), and its cost is α²·(λ − θ) too high. With the gap from `proof`, the preconditioned residuals
+therefore bound both the angle to the optimal space and the excess cost.
 """
 
 import math

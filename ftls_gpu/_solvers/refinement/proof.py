@@ -4,13 +4,14 @@ Let G = CᴴC, let λ be its least kept eigenvalue, and let P = L Lᴴ be the pr
 
     G + shift·I + lift·liftᴴ ≥ level·P,
 
-where ``lift`` has d columns, or none. P's own spectrum is known: all its eigenvalues are above some ``floor``, or with
-no lift all but d. By Courant and Fischer, λ ≥ level·floor − shift.
+where ``lift`` has d columns, or none. With a lift, P ≥ floor·I is known. Without one, all but d of P's eigenvalues
+exceed that floor. Either way, by Courant and Fischer, λ ≥ level·floor − shift.
 
 The same inequality bounds the error of Ritz vectors X with values up to θ and residuals R. With no lift, G⁻¹ is at most
 P⁻¹ times *inflation* = (1 + shift/λ)/level on the kept space. With one, write a dropped eigenvector as X c + w, with w
 orthogonal to the lift; then wᴴ(G − θ)w ≤ (1 + 2‖w‖)·‖Lᴴw‖·‖L⁻¹R‖, and a factor d covers all d of them. Either way a
-small sine of the angle is at most √(inflation·λ)·‖L⁻¹R‖ / (λ − θ).
+sine of the angle is at most √(inflation·λ)·‖L⁻¹R‖ / (λ − θ). The factor 1 + 2‖w‖ is left out, as a lift is used only
+where ‖w‖ ends below 1e-5.
 
 With a Gram matrix whose rounding is bounded, the level is 1 for certain. With anything else, Lanczos steps on the data
 must find it.

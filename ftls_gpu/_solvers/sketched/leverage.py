@@ -52,7 +52,8 @@ def approximate(
     # D. Approximate leverage scores take a sketch that is taller than C T is wide.
     rows = s1 if fixed_size else max(s1, 2 * width)
     embedding = s1_c if s1 >= 2 * width or rows >= problem.m else sketch_of(problem, 3 * width, rng, kind)
-    d_c = sample_rows(problem, embedding.matrix, t, rows, rng)
+    d_c = sample_rows(problem, problem.for_algebra(embedding.matrix), t, rows, rng)
+    d_c = d_c._replace(matrix=problem.for_algebra(d_c.matrix))
 
     # Z minimizes ‖D C T Z S₁C − D C‖ at rank n. With U a basis of the columns of D C T and V of the rows of S₁C, it
     # is (D C T)⁺ U [Uᴴ D C V]ₙ Vᴴ (S₁C)⁺ (Friedland and Torokhti), so Ĉ = C T Z S₁C has the row space of

@@ -41,7 +41,10 @@ def best_of_repeats(best: Fit, problem: Problem, request: Request, rows: int, ki
 def independent(problem: Problem, request: Request, rows: int, kind: str, count: int) -> list[Run]:
     """So many runs, which share the pass that sketches and the pass that measures."""
     method, rng = "sketch" if request.method == "auto" else request.method, sizes.options(request).rng
-    sketches = operators.sketches_of(problem, rows, rng, kind, count)
+    sketches = [
+        one._replace(matrix=problem.for_algebra(one.matrix))
+        for one in operators.sketches_of(problem, rows, rng, kind, count)
+    ]
     svds = [(Svd.of if method == "leverage" else Svd.of_sketch)(sketch.matrix) for sketch in sketches]
     cuts, last_rows, lam = [], rows, request.scaled_lam(problem)
     for sketch, svd in zip(sketches, svds, strict=True):

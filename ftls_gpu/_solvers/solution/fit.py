@@ -22,7 +22,7 @@ class Moments(NamedTuple):
     squared: bool
     #: Set if it is that of a sketch.
     sketch_rows: int | None = None
-    #: A bound on the relative error of the standard errors; zero if that is negligible.
+    #: A bound on the relative error of the standard errors; zero if that is negligible, and infinite if unknown.
     error: float = 0.0
 
 

@@ -31,7 +31,7 @@ class Tie(NamedTuple):
 def data_rounding(spectrum: Spectrum, directions: Array, roundoff: float) -> Array:
     """How much rounding the entries of C can have changed its product with each direction.
 
-    That depends on the columns involved, not on σ₁: float32 data with columns in unlike units is still full_accuracy.
+    That depends on the columns involved, not on σ₁: float32 data with columns in unlike units is still resolved.
     """
     xp = namespace(directions)
     column_energies = squared_norms(spectrum.vectors * spectrum.values, axis=1)

@@ -13,7 +13,7 @@ unsigned long long add_integer(unsigned long long* address, unsigned long long v
 }
 
 #ifndef RUNTIME
-extern "C" double sqrt(double), log(double), cos(double), hypot(double, double), copysign(double, double);
+extern "C" double sqrt(double), fabs(double), log(double), cos(double), hypot(double, double), copysign(double, double);
 
 #define __global__
 #define __device__ inline
@@ -41,6 +41,7 @@ template <typename T, char K> struct Number : Code<T[1]> { static constexpr char
 template <> struct Code<int> : Number<int, 'i'> {};
 template <> struct Code<long long> : Number<long long, 'i'> {};
 template <> struct Code<unsigned long long> : Number<unsigned long long, 'u'> {};
+template <> struct Code<float> : Number<float, 'f'> {};
 template <> struct Code<double> : Number<double, 'f'> {};
 template <typename T> struct Code<const T> : Code<T> {};
 template <typename T> struct Code<T*> : Code<T> { static constexpr char star = '*'; };

@@ -66,7 +66,7 @@ def get_default_memory_pool():
 
 
 def empty(shape, dtype=float):
-    return _array.allocate(shape, _np.nan if _np.dtype(dtype).kind in "fc" else _np.iinfo(dtype).max, dtype)
+    return _array.allocate(shape, _np.nan if _np.dtype(dtype).kind in "fc" else _np.iinfo(dtype).max, dtype, False)
 
 
 def zeros(shape, dtype=float):
@@ -161,6 +161,10 @@ def all(a):
 
 def any(a):
     return _on_device(_np.any)(a)
+
+
+def count_nonzero(a, axis=None):
+    return _on_device(_np.count_nonzero)(a, axis)
 
 
 def argmax(a):

@@ -8,6 +8,7 @@ import numpy as np
 
 from ._state import machine, thread
 from .cuda import Device
+from .cuda.memory import OutOfMemoryError
 
 #: Allocations whose address has been taken, each with its device: all that a kernel may be pointed at.
 exposed = weakref.WeakValueDictionary()
@@ -48,7 +49,20 @@ def on_device(function):
 
     def run(*arguments, **options):
         with np.errstate(all="ignore"):
-            return wrap(function(*unwrap(arguments), **options))
+            operands = unwrap(arguments)
+            result = function(*operands, **options)
+        is_view = isinstance(result, np.ndarray) and any(
+            isinstance(operand, np.ndarray) and allocation(operand) is allocation(result) for operand in operands
+        )
+        if not is_view or function in (operator.iadd, operator.imul):
+            machine.operations += 1
+        if not is_view:
+            machine.allocated += sum(
+                np.asarray(part).nbytes for part in (result if isinstance(result, tuple) else [result])
+            )
+        if function is operator.matmul:  # CuPy copies an operand that is in neither order.
+            machine.allocated += sum(operand.nbytes for operand in operands if not operand.flags.forc)
+        return wrap(result)
 
     return run
 
@@ -66,7 +80,11 @@ class ndarray:
     size = property(lambda self: self._values.size)
     itemsize = property(lambda self: self._values.itemsize)
     strides = property(lambda self: self._values.strides)
-    flags = property(lambda self: SimpleNamespace(c_contiguous=self._values.flags.c_contiguous))
+    flags = property(
+        lambda self: SimpleNamespace(
+            c_contiguous=self._values.flags.c_contiguous, f_contiguous=self._values.flags.f_contiguous
+        )
+    )
     device = property(lambda self: Device(self._device))
     T = property(lambda self: self._view(self._values.T))
     mT = property(lambda self: self._view(self._values.mT))
@@ -114,6 +132,7 @@ class ndarray:
         return on_device(operator.getitem)(self, key)
 
     def __setitem__(self, key, value):
+        machine.operations += 1
         unwrap(self)[unwrap(key)] = unwrap(value)
 
     def __array__(self, dtype=None, copy=None):
@@ -141,6 +160,10 @@ class ndarray:
     def __invert__(self):
         return on_device(operator.invert)(self)
 
+    def __reduce__(self):
+        """As in CuPy, it loads on whichever device is current."""
+        return upload, (self.get(),)
+
     def __dlpack_device__(self):
         return 2, self._device
 
@@ -160,19 +183,23 @@ def _binary(function, reflected=False):
 for _name in ("add", "sub", "mul", "truediv", "mod", "pow", "matmul"):
     setattr(ndarray, f"__{_name}__", _binary(getattr(operator, _name)))
     setattr(ndarray, f"__r{_name}__", _binary(getattr(operator, _name), reflected=True))
-for _name in ("iadd", "lt", "le", "gt", "ge", "eq", "ne"):
+for _name in ("iadd", "imul", "lt", "le", "gt", "ge", "eq", "ne"):
     setattr(ndarray, f"__{_name}__", _binary(getattr(operator, _name)))
 
 
 def upload(host, dtype=None):
     values = np.array(host, dtype, order="K")
     machine.uploads += 1
+    machine.operations += 1
+    machine.allocated += values.nbytes
     machine.bytes_to_device += values.nbytes
     return wrap(values)
 
 
-def allocate(shape, fill, dtype):
+def allocate(shape, fill, dtype, is_filled=True):
     size = math.prod(np.atleast_1d(shape).tolist()) * np.dtype(dtype).itemsize
     if size > machine.memory:
-        raise MemoryError(f"Out of memory allocating {size:,} bytes")
+        raise OutOfMemoryError(f"Out of memory allocating {size:,} bytes (allocated so far: 0 bytes).")
+    machine.operations += is_filled and size > 0
+    machine.allocated += size
     return wrap(np.full(shape, fill, dtype))

@@ -46,6 +46,7 @@ class RawKernel:
         assert shared_mem <= min(self.max_dynamic_shared_size_bytes, machine.shared_bytes)
         kernel = emulator.kernel(self.code, self.name, machine.checked)
         values = [_bytes(argument, *parameter) for argument, parameter in zip(args, kernel.parameters, strict=True)]
+        machine.operations += 1
         machine.launches.append(self.name)
         kernel.run(blocks, threads, shared_mem, values, _bounds(values), seed=len(machine.launches))
 

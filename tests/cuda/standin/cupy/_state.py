@@ -17,7 +17,12 @@ class Machine:
     #: Whether failures go unreported, and leave a NaN: or in a Cholesky factor, what is left of the matrix.
     silent: bool = False
 
+    card: str = "A100"
+
     waits: int = 0
+    #: Kernels, array operations and uploads; and the bytes of all new arrays.
+    operations: int = 0
+    allocated: int = 0
     uploads: int = 0
     bytes_to_host: int = 0
     bytes_to_device: int = 0

@@ -14,6 +14,8 @@ def _cusolver(name, a, **options):
     if values.dtype == np.float16:
         raise TypeError("float16 is unsupported in linalg")
     failed = machine.failing == name or (name != "qr" and not np.isfinite(values).all())
+    machine.operations += 1
+    machine.allocated += values.nbytes
     if name == "cholesky" and not failed:
         failed = np.linalg.eigvalsh(values)[0] <= 0
     if thread.linalg == "raise":

@@ -1,6 +1,7 @@
 from types import SimpleNamespace
 
 from .._state import machine
+from . import memory  # noqa: F401
 from .device import Device  # noqa: F401
 
 

@@ -1,5 +1,13 @@
 from .._state import machine, thread
 
+#: Compute capability, processors, MHz, float32 rate over float64's, memory MHz and bus bits, from data sheets.
+_CARDS = {
+    "T4": ("75", 40, 1590, 32, 5001, 256),
+    "RTX 4090": ("89", 128, 2520, 64, 10501, 384),
+    "A100": ("80", 108, 1410, 2, 1593, 5120),
+    "H100": ("90", 132, 1980, 2, 2619, 5120),
+}
+
 
 class Device:
     def __init__(self, device=None):
@@ -26,7 +34,20 @@ class Device:
 
     @property
     def attributes(self):
-        return {"MultiProcessorCount": machine.processors, "MaxSharedMemoryPerBlockOptin": machine.shared_bytes}
+        _, processors, clock, ratio, memory_clock, bus = _CARDS[machine.card]
+        return {
+            "MultiProcessorCount": machine.processors,
+            "MaxSharedMemoryPerBlockOptin": machine.shared_bytes,
+            # Fewer processors are emulated than the card has, so each is that much faster.
+            "ClockRate": 1000 * clock * processors // machine.processors,
+            "SingleToDoublePrecisionPerfRatio": ratio,
+            "MemoryClockRate": 1000 * memory_clock,
+            "GlobalMemoryBusWidth": bus,
+        }
+
+    @property
+    def compute_capability(self):
+        return _CARDS[machine.card][0]
 
     @property
     def mem_info(self):

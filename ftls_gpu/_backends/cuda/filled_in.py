@@ -1,37 +1,42 @@
-"""An `Adjustment` on a GPU: it is applied to a slab of rows at a time, which then goes through the usual kernels."""
+"""An `Adjustment` that shifts sparse columns, which no kernel can do as it reads.
+
+It is applied to a slab of rows at a time, which fills those columns in, and the slab then goes through the usual
+kernels.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import TypeVar
+
+import cupy
 
 from ftls_gpu._backends.adjustment import Adjustment
 from ftls_gpu._backends.blocks import Block, BlockPasses
 from ftls_gpu._backends.estimates import Estimates
 from ftls_gpu._backends.matrices import Matrix, dense, stored_entries
 from ftls_gpu._backends.passes import Merge, Passes
-from ftls_gpu._numerics.linalg import Array, is_complex, namespace
-
-from .complex import ComplexPasses
-from .passes import CudaPasses
+from ftls_gpu._numerics.linalg import Array, namespace
 
 _Result = TypeVar("_Result")
 
 _SLAB_ENTRIES = 2**23
 
 
-def cuda_passes(matrices: Sequence[Matrix], prototype: Array, adjustment: Adjustment | None = None) -> Passes:
-    if adjustment:
-        return AdjustedPasses(matrices, prototype, adjustment)
-    return ComplexPasses(CudaPasses(matrices)) if is_complex(prototype) else CudaPasses(matrices)
-
-
-class AdjustedPasses(BlockPasses):
-    def __init__(self, matrices: Sequence[Matrix], prototype: Array, adjustment: Adjustment) -> None:
+class FilledInPasses(BlockPasses):
+    def __init__(
+        self,
+        matrices: Sequence[Matrix],
+        prototype: Array,
+        adjustment: Adjustment,
+        plain: Callable[[Sequence[Matrix]], Passes],
+    ) -> None:
+        """``plain`` gives the passes over matrices as they are."""
+        adjustment = adjustment._replace(shift=cupy.asarray(adjustment.shift), scales=cupy.asarray(adjustment.scales))
         m, last = matrices[0].shape[0], matrices[-1]
         entries = sum(map(stored_entries, matrices)) + m * (last.shape[1] + 1) * adjustment.ones
         k = sum(matrix.shape[1] for matrix in matrices) + adjustment.ones
         super().__init__([*range(0, m, max(_SLAB_ENTRIES * m // max(entries, m), 1)), m], k, prototype)
-        self._matrices, self._adjustment, self._whole = matrices, adjustment, cuda_passes(matrices, prototype)
+        self._matrices, self._adjustment, self._plain, self._whole = matrices, adjustment, plain, plain(matrices)
 
     def estimates(self) -> Estimates:
         plain = self._whole.estimates()
@@ -54,6 +59,6 @@ class AdjustedPasses(BlockPasses):
         pieces = self._adjustment.of_rows(rows).applied([matrix[rows] for matrix in self._matrices])
         if len(pieces) > 2:  # The kernels take two matrices, so the ones join B.
             pieces[1:] = [namespace(self.prototype).concat([dense(pieces[1]), pieces[2]], axis=1)]
-        passes = cuda_passes(pieces, self.prototype)
+        passes = self._plain(pieces)
         passes.scale = self.scale
         return Block(passes, rows.start, None if extra is None else extra[rows])

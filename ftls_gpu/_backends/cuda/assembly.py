@@ -1,0 +1,30 @@
+"""The passes that suit given matrices on a GPU, put together from `CudaPasses` and its wrappers."""
+
+from collections.abc import Sequence
+
+import cupy
+import numpy as np
+
+from ftls_gpu._backends.adjustment import Adjustment
+from ftls_gpu._backends.matrices import Matrix, is_sparse
+from ftls_gpu._backends.passes import Passes
+from ftls_gpu._numerics.linalg import Array, is_complex, to_numpy
+
+from .complex import ComplexPasses, real_adjustment
+from .filled_in import FilledInPasses
+from .host_algebra import HostAlgebraPasses
+from .passes import CudaPasses
+
+
+def cuda_passes(matrices: Sequence[Matrix], prototype: Array, adjustment: Adjustment | None = None) -> Passes:
+    """``prototype`` says whether small matrices are on the host."""
+    if isinstance(prototype, np.ndarray):
+        return HostAlgebraPasses(cuda_passes(matrices, cupy.empty(0, prototype.dtype), adjustment), prototype)
+    if adjustment:
+        adjustment = adjustment._replace(shift=to_numpy(adjustment.shift), scales=to_numpy(adjustment.scales))
+        sparse = np.repeat(list(map(is_sparse, matrices)), [matrix.shape[1] for matrix in matrices])
+        if adjustment.shift[sparse].any():
+            return FilledInPasses(matrices, prototype, adjustment, lambda pieces: cuda_passes(pieces, prototype))
+    if is_complex(prototype):
+        return ComplexPasses(CudaPasses(matrices, adjustment and real_adjustment(adjustment, matrices)))
+    return CudaPasses(matrices, adjustment)

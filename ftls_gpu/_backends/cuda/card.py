@@ -1,0 +1,79 @@
+"""What the passes should cost on the current device, from its own properties. None of this is measured."""
+
+import math
+from typing import NamedTuple
+
+import cupy
+
+from ftls_gpu._backends.estimates import Estimates
+
+# A pass of a few launches and one wait, as a rule of thumb.
+_LATENCY = 8e-5
+# The part of the peak that our Gram kernels are assumed to reach.
+_KERNEL_SHARE = 0.5
+# Bytes of bandwidth that one atomic addition is taken to cost, if scattered; and if its neighbours' are contiguous.
+_ATOMIC_BYTES, _CONTIGUOUS_ATOMIC_BYTES = 32, 8
+
+
+class Card(NamedTuple):
+    #: Bytes a second.
+    bandwidth: float
+    #: Operations a second, in float32, in float64, and in cuBLAS's float64, which may have tensor cores.
+    single: float
+    double: float
+    cublas_double: float
+
+
+def current() -> Card:
+    """An attribute that the driver does not give is taken from a modest card."""
+    device = cupy.cuda.Device()
+    get, (major, minor) = device.attributes.get, divmod(int(device.compute_capability), 10)
+    lanes = 64 if major == 7 or (major, minor) in ((6, 0), (8, 0)) else 128
+    single = 2e3 * (get("ClockRate") or 1_500_000) * lanes * get("MultiProcessorCount")
+    ratio = get("SingleToDoublePrecisionPerfRatio") or 32
+    bandwidth = 2e3 * (get("MemoryClockRate") or 5_000_000) * (get("GlobalMemoryBusWidth") or 256) / 8
+    return Card(bandwidth, single, single / ratio, single / ratio * (2 if major >= 8 and ratio <= 2 else 1))
+
+
+def dense_estimates(m: int, k: int, size: float, by_cublas: tuple[bool, bool]) -> Estimates:
+    """For data of ``size`` bytes. ``by_cublas`` says whether that forms the Gram matrix in float64, and in float32."""
+    card, entries = current(), m * k
+    read = size / card.bandwidth
+    # cuBLAS forms both triangles, and our kernels one.
+    double, single = (
+        entries * k * (2 / peak if cublas else 1 / (_KERNEL_SHARE * own))
+        for cublas, own, peak in zip(
+            by_cublas, (card.double, card.single), (card.cublas_double, card.single), strict=True
+        )
+    )
+    return _estimates(card, m, k, read)._replace(
+        gram=_LATENCY + max(read, double),
+        single_gram=_LATENCY + max(read, single),
+        scatter=entries * _CONTIGUOUS_ATOMIC_BYTES / card.bandwidth,
+        product_column=max(read / 8, 4 * entries / card.double),
+        sampling=_LATENCY,
+    )
+
+
+def sparse_estimates(m: int, k: int, entries: int, size: float) -> Estimates:
+    card = current()
+    read, atomics = size / card.bandwidth, entries * _ATOMIC_BYTES / card.bandwidth
+    gram = _LATENCY + read + atomics * entries / m / 2
+    return _estimates(card, m, k, read)._replace(gram=gram, scatter=atomics, product_column=atomics)
+
+
+def _estimates(card: Card, m: int, k: int, read: float) -> Estimates:
+    """The fields that do not depend on the storage."""
+    return Estimates(
+        read=_LATENCY + read,
+        gram=math.inf,
+        # Householder reflections in shared memory spend most of their time on loads and barriers.
+        r_factor=2 * _LATENCY + read + m * k * (min(m, k) + 16) * max(8 / card.double, 60 / card.single),
+        scatter=math.inf,
+        product_column=math.inf,
+        # cuSOLVER runs far below the speed of a product.
+        flop=max(5 / card.double, 5e-12),
+        normal=200 / card.double,
+        tall_flop=2 / card.double,
+        latency=_LATENCY,
+    )

@@ -71,7 +71,7 @@ __device__ void read_lines(const T* first, long long line_step, long long step, 
     const int count = lines * run, jump = N * blockDim.x;
 #pragma unroll 1
     for (int start = N * threadIdx.x; start < count; start += IN_FLIGHT * jump) {
-        Vector<T, N> read[IN_FLIGHT];
+        Vector<T, N> read[IN_FLIGHT] = {};  // Left unset, they would hold registers for the whole kernel.
 #pragma unroll
         for (int u = 0; u < IN_FLIGHT; ++u) {
             const int e = start + u * jump, line = by_run.of(e);

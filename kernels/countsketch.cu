@@ -25,7 +25,7 @@ __device__ void scatter(double* column, long long bucket, double value) {
 // Going through a tile makes both the reads and the additions contiguous, whichever order the data is in.
 // Shared memory: tile_rows * ((tile_columns | 1) + bands + 1) words.
 template <typename TA, typename TB>
-__global__ void __launch_bounds__(256, 3)
+__global__ void __launch_bounds__(256, 2)
 dense_countsketch(Data<TA, TB> data, long long rows, Sketch s, Output out, int tile_rows, int tile_columns) {
     extern __shared__ double shared[];
     const int k = data.columns(), stride = tile_columns | 1, bands = s.bands;

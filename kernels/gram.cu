@@ -95,7 +95,7 @@ wide_gram(Data<TA, TB> data, long long rows, int tile_rows, int groups, int shar
     const int left = threadIdx.x / groups, right = threadIdx.x % groups;
     int low, high;
     pair_at(blockIdx.x % pairs, low, high);
-    const int windows = low == high ? 1 : 2;
+    const int windows = low == high ? 1 : 2, first_low = 4 * groups * low, first_high = 4 * groups * high;
     Work* tile = (Work*)shared;
     clear(tile, 2 * size);
 
@@ -105,8 +105,7 @@ wide_gram(Data<TA, TB> data, long long rows, int tile_rows, int groups, int shar
         const Work* roots = data.stage_roots(top, height, tile + 2 * size);
 #pragma unroll 1
         for (int w = 0; w < windows; ++w)
-            data.stage_window(top, height, 4 * groups * (w ? high : low), 4 * groups, roots,
-                              {tile + w * size, stride, 1});
+            data.stage_window(top, height, w ? first_high : first_low, 4 * groups, roots, {tile + w * size, stride, 1});
         __syncthreads();
         products.add(tile + 4 * left, tile + (windows - 1) * size + 4 * right, stride,
                      left < groups ? 0 : height, 1, height);
@@ -116,10 +115,10 @@ wide_gram(Data<TA, TB> data, long long rows, int tile_rows, int groups, int shar
     out += (long long)share * k * k;
 #pragma unroll
     for (int e = 0; e < 16; ++e) {
-        const long long i = 4 * (groups * low + left) + e / 4, j = 4 * (groups * high + right) + e % 4;
+        const long long i = first_low + 4 * left + e / 4, j = first_high + 4 * right + e % 4;
         if (left >= groups || i >= k || j >= k) continue;
         out[i * k + j] = products.total(e);
-        if (low != high) out[j * k + i] = products.total(e);
+        if (windows == 2) out[j * k + i] = products.total(e);
     }
 }
 

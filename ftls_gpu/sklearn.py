@@ -1,5 +1,6 @@
 """Total least squares as a scikit-learn regressor."""
 
+import numbers
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,17 @@ except ImportError as error:
     ) from error
 
 from ftls_gpu._api import driver
-from ftls_gpu._backends.matrices import unmasked
-from ftls_gpu._inputs import frames, labels
+from ftls_gpu._backends.matrices import is_cupy, unmasked
+from ftls_gpu._inputs import dlpack, door, frames, labels
 from ftls_gpu._inputs.model_options import ModelOptions
+from ftls_gpu._numerics.linalg import namespace, to_numpy
 from ftls_gpu._results import evaluation, storage
 
 __all__ = ["TLSRegressor"]
 
 _FLOATS = (np.float64, np.float32)
+# What an estimator that was stored without these parameters did.
+_LATER_PARAMETERS = {"weights": None, "absolute_noise": False, "uncertainty": "auto"}
 
 
 class TLSRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
@@ -28,12 +32,17 @@ class TLSRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ig
 
     It estimates the relation between the true values. To predict ``y`` from new ``X`` that is as noisy as the old,
     ordinary least squares does better. With fewer rows than columns it gives the solution of minimum norm.
+    CuPy, PyTorch and JAX arrays are fitted where they lie, and the attributes and predictions are of their kind.
 
     Parameters
     ----------
     fit_intercept : bool
     exact_columns, noise_std, noise_cov, rank, lam, method
         As in `ftls_gpu.tls`. ``noise_std`` has an entry for each feature and then each target.
+    weights : {None, "proportional"}
+        Linnet's weights, for a line. Weights as numbers are the ``sample_weight`` of `fit`.
+    absolute_noise, uncertainty
+        As in `ftls_gpu.tls`, for the standard errors of ``result_``.
     nongeneric : {"truncate", "split"}
     eps : float, optional
         Sketch with `ftls_gpu.ftls`, for a cost within a factor 1 + eps of the optimum.
@@ -61,6 +70,9 @@ class TLSRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ig
         exact_columns: Any = (),
         noise_std: Any = None,
         noise_cov: Any = None,
+        weights: str | None = None,
+        absolute_noise: bool = False,
+        uncertainty: str = "auto",
         rank: int | None = None,
         lam: float = 0.0,
         method: str = "auto",
@@ -70,6 +82,7 @@ class TLSRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ig
     ) -> None:
         self.fit_intercept, self.exact_columns = fit_intercept, exact_columns
         self.noise_std, self.noise_cov = noise_std, noise_cov
+        self.weights, self.absolute_noise, self.uncertainty = weights, absolute_noise, uncertainty
         self.rank, self.lam, self.method, self.nongeneric = rank, lam, method, nongeneric
         self.eps, self.random_state = eps, random_state
 
@@ -79,20 +92,24 @@ class TLSRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ig
         labels.check_rows({name: frames.index(value) for name, value in named.items()})
         labelled = {"A": frames.labels(X), "B": frames.labels(y)}
         X, y, sample_weight = (_without_mask(name, value) for name, value in named.items())
-        X, y = validate_data(self, X, y, accept_sparse=("csr", "csc"), dtype=_FLOATS, multi_output=True, y_numeric=True)
-        if sample_weight is not None:
-            sample_weight = np.asarray(sample_weight, dtype=np.float64)
-            sample_weight = np.full(X.shape[0], sample_weight) if sample_weight.ndim == 0 else sample_weight
-        model = ModelOptions(self.fit_intercept, self.exact_columns, sample_weight, self.noise_std, self.noise_cov)
+        if _stays_in_place(X):
+            X, y, sample_weight = self._as_they_lie(X, y, sample_weight)
+        else:
+            X, y, sample_weight = self._on_the_host(X, y, sample_weight)
+        weights = self._weights(sample_weight)
+        model = ModelOptions(
+            self.fit_intercept, self.exact_columns, weights, self.noise_std, self.noise_cov, self.absolute_noise
+        )
         if self.eps is None:
             request = driver.exact_request(self.method, self.lam, self.nongeneric)
         else:
             seed = self.random_state
             seed = seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed
             request = driver.sketched_request(self.method, self.lam, self.nongeneric, self.eps, seed)
-        y = y if y.dtype.kind == "f" else y.astype(np.float64)
-        self.result_ = driver.run(X, y, model, request, self.rank, labelled, any_shape=True)
-        self.coef_ = self.result_.x.T
+        self.result_ = driver.run(
+            X, y, model, request, self.rank, labelled, any_shape=True, uncertainty=self.uncertainty
+        )
+        self.coef_ = self.result_.x.T if self.result_.x.ndim == 2 else self.result_.x
         self.intercept_ = self.result_.intercept[()]
         return self
 
@@ -101,19 +118,71 @@ class TLSRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ig
         details = self.result_._details
         if not hasattr(self, "feature_names_in_"):  # scikit-learn itself compares only names that are text.
             X = frames.with_columns_as("X", X, details.predictors, "the fit's predictors")
+        if _stays_in_place(X) or _stays_in_place(self.coef_):
+            self._check_features(X, reset=False)
+            x = self.coef_.T if self.coef_.ndim == 2 else self.coef_
+            return evaluation.predict(evaluation.Fitted(x, self.intercept_, details), X)
         X = validate_data(self, _without_mask("X", X), accept_sparse=("csr", "csc"), dtype=_FLOATS, reset=False)
         return evaluation.linear(X, np.asarray(self.coef_).T, np.asarray(self.intercept_), details.intercept_remainder)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R², averaged over the targets, and found where the data lies."""
+        if not _stays_in_place(X):
+            return float(super().score(X, y, sample_weight))
+        named = {"the predictions": self.predict(X), "y": y} | ({} if sample_weight is None else {"w": sample_weight})
+        with door.admitted(named) as (plain, _):
+            xp = namespace(plain["the predictions"])
+            rows = plain["the predictions"].shape[0]
+            fitted, y, *given = (xp.reshape(xp.astype(array, xp.float64), (rows, -1)) for array in plain.values())
+            if y.shape != fitted.shape:
+                raise ValueError(f"y has the shape {y.shape}, but the predictions have {fitted.shape}")
+            weights = given[0] if given else xp.ones_like(y[:, :1])
+            mean = xp.sum(weights * y, axis=0) / xp.sum(weights)
+            left, total = (to_numpy(xp.sum(weights * (y - other) ** 2, axis=0)) for other in (fitted, mean))
+        return float(np.mean(np.where(total > 0, 1 - left / np.where(total > 0, total, 1), left == 0)))
+
+    def _weights(self, sample_weight: Any) -> Any:
+        if self.weights is None:
+            return sample_weight
+        if not isinstance(self.weights, str):
+            raise TypeError("weights must be None or 'proportional'; pass numbers as the sample_weight of fit")
+        if sample_weight is not None:
+            raise ValueError(f"weights={self.weights!r} and sample_weight both weigh the rows; give one")
+        return self.weights
+
+    def _on_the_host(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
+        X, y = validate_data(self, X, y, accept_sparse=("csr", "csc"), dtype=_FLOATS, multi_output=True, y_numeric=True)
+        if sample_weight is not None:
+            sample_weight = np.asarray(sample_weight, dtype=np.float64)
+            sample_weight = np.full(X.shape[0], sample_weight) if sample_weight.ndim == 0 else sample_weight
+        return X, y if y.dtype.kind == "f" else y.astype(np.float64), sample_weight
+
+    def _as_they_lie(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
+        """scikit-learn's checks would copy these arrays to the host, so those of `tls` stand for them."""
+        if y is None:
+            raise ValueError("TLSRegressor requires y to be passed, but the target y is None")
+        self._check_features(X, reset=True)
+        return X, y, [sample_weight] * X.shape[0] if isinstance(sample_weight, numbers.Real) else sample_weight
+
+    def _check_features(self, X: Any, reset: bool) -> None:
+        if getattr(X, "ndim", 2) != 2:
+            raise ValueError(f"X must have two dimensions, but has the shape {tuple(X.shape)}; use X.reshape(-1, 1)")
+        validate_data(self, X, skip_check_array=True, reset=reset)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"format": storage.FORMAT, **super().__getstate__()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(storage.without_format(state))
+        super().__setstate__(_LATER_PARAMETERS | storage.without_format(state))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def _stays_in_place(array: Any) -> bool:
+    return is_cupy(array) or dlpack.is_foreign(array)
 
 
 def _without_mask(name: str, value: Any) -> Any:

@@ -12,9 +12,12 @@ from ftls_gpu._backends.problem import Problem
 from ftls_gpu._inputs import door, frames
 from ftls_gpu._inputs.labels import Labels
 from ftls_gpu._inputs.model_options import ModelOptions
+from ftls_gpu._models import proportional
+from ftls_gpu._models.covariance import FORMULAS, JACKKNIFE, SANDWICH
 from ftls_gpu._models.fitting import ModelFit, fitted
 from ftls_gpu._numerics.errors import AccuracyWarning, NongenericWarning, warn
-from ftls_gpu._numerics.linalg import is_finite
+from ftls_gpu._numerics.linalg import is_complex, is_finite
+from ftls_gpu._results import trend
 from ftls_gpu._results.details import Details
 from ftls_gpu._results.result import TLSResult
 from ftls_gpu._sketch import operators
@@ -67,24 +70,35 @@ def run(
     rank: Any,
     labels: Mapping[str, Labels] | None = None,
     any_shape: bool = False,
+    uncertainty: Any = "auto",
 ) -> TLSResult:
     """With ``any_shape``, the rank may exceed the rows, and is then lowered."""
+    formula = options.one_of("uncertainty", uncertainty, ("auto", *FORMULAS))
     with door.regression(A, B, model_options, labels) as call:
         problem, model = call.problem, call.model
         request = _sized(request, problem, rank, any_shape)
-        if model.entry_std is not None and request.sketching:
-            raise ValueError(
-                "noise_std with an error for each entry cannot be sketched, as a sketch mixes the rows; "
-                f"use tls, or give it the shape ({problem.k},)"
-            )
+        _check_model(call, request, formula)
         light = request.method != "svd" and problem.k <= _LIGHT_COLUMNS
         with problem.passes.single_threaded_blas() if light else contextlib.nullcontext():
-            outcome = fitted(problem, model, request, sketched.solve if request.sketching else exact.solve)
+            outcome = fitted(problem, model, request, sketched.solve if request.sketching else exact.solve, formula)
         notes = _notes(outcome)
         result = _published(call, outcome, request, notes)
         for note in notes:
             warn(note)
         return result
+
+
+def _check_model(call: door.Regression, request: Request, formula: str) -> None:
+    problem, model = call.problem, call.model
+    if request.sketching and (model.varies or model.proportional):
+        raise ValueError(
+            "errors that vary by row cannot be sketched, as a sketch mixes the rows; "
+            f"use tls, or give noise_std the shape ({problem.k},) and weights as numbers"
+        )
+    if request.sketching and (formula != "auto" or model.absolute):
+        raise ValueError("uncertainty and absolute_noise are for standard errors, which a sketched fit does not have")
+    if formula == SANDWICH and is_complex(problem.prototype):
+        raise ValueError(f"uncertainty='sandwich' needs real data; {JACKKNIFE!r} holds under the same conditions")
 
 
 def _request(method: Any, methods: tuple[str, ...], lam: Any, nongeneric: Any) -> Request:
@@ -134,6 +148,9 @@ def _published(call: door.Regression, outcome: ModelFit, request: Request, notes
     )
     if not model.is_plain and (math.isnan(outcome.cost) or not is_finite(x, intercept)):
         raise np.linalg.LinAlgError("the fit is not finite: a factorization failed, or X overflows in these units")
+    if model.proportional:
+        model = proportional.with_level(model, outcome.x, outcome.intercept)
+    has_errors = not isinstance(outcome.uncertainty, str)
     is_rounded = model.intercept and intercept.dtype != precise.dtype
     index = next((own.index for own in labels.values() if own.index is not None), None)
     details = Details(
@@ -143,11 +160,13 @@ def _published(call: door.Regression, outcome: ModelFit, request: Request, notes
         predictors=labels["A"].columns,
         responses=labels["B"].columns,
         projection=outcome.projection,
-        uncertainty=outcome.uncertainty if request.wants_moments else "ftls bounds the cost and not X; use tls",
+        uncertainty=outcome.uncertainty,
         gap_ratio=fit.gap_ratio if request.wants_moments else None,
         notes=tuple(map(str, notes)),
         intercept_remainder=xp.asarray(precise - xp.astype(intercept, precise.dtype)) if is_rounded else None,
-        row_labels=None if model.entry_std is None else frames.plain_index(index),
+        row_labels=frames.plain_index(index) if model.varies or model.weights is not None else None,
+        model=model,
+        trend=trend.sample_of(problem, model, outcome.x, outcome.intercept) if has_errors else None,
     )
     return TLSResult(
         x=export(x),

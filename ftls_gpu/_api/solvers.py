@@ -27,6 +27,8 @@ def tls(
     weights: Any = None,
     noise_std: Any = None,
     noise_cov: Any = None,
+    absolute_noise: bool = False,
+    uncertainty: Literal["auto", "first-order", "second-order", "sandwich", "jackknife"] = "auto",
 ) -> TLSResult:
     """Solve ``A X ≈ B`` by total least squares, as accurately as an SVD would.
 
@@ -50,13 +52,19 @@ def tls(
         Fit ``A X + intercept ≈ B``.
     exact_columns : sequence
         Columns of ``A`` that carry no error: positions, or names if ``A`` is a data frame.
-    weights : vector of shape (m,), optional
-        A precision for each row, which multiplies its squared correction. Weight 0 drops a row.
-    noise_std : array of shape (n + d,) or (m, n + 1), optional
-        The standard deviation of the error in each column of ``A`` and then ``B``; or, for one response, in each
-        entry, which is York's fit. Zero means exact.
-    noise_cov : matrix of shape (n + d, n + d), optional
-        The covariance of the errors in a row, instead of ``noise_std``.
+    weights : vector of shape (m,), or "proportional", optional
+        A precision for each row, which multiplies its squared correction. Weight 0 drops a row. ``"proportional"`` is
+        Linnet's weighted Deming fit, for a line whose errors are in proportion to the level.
+    noise_std : array of shape (k,) or (m, k), optional
+        The standard deviation of the error in each of the k = n + d columns of ``A`` and then ``B``; or in each entry,
+        which is York's fit. Zero means exact.
+    noise_cov : array of shape (k, k), (m, k, k) or (m·k, m·k), optional
+        Instead of ``noise_std``, the covariance of the errors in any row; in each row; or, for one response, in all
+        the entries, ordered column after column.
+    absolute_noise : bool
+        Trust the size of the given errors: covariances are not scaled to the residuals, and intervals are normal.
+    uncertainty : {"auto", "first-order", "second-order", "sandwich", "jackknife"}
+        The formula of the standard errors. The last two hold when the sizes of the errors are misjudged.
 
     Warns
     -----
@@ -71,8 +79,8 @@ def tls(
     >>> round(float(fit.x[0]), 4), round(fit.cost, 4)
     (1.9934, 0.0039)
     """
-    model = ModelOptions(fit_intercept, exact_columns, weights, noise_std, noise_cov)
-    return run(A, B, model, exact_request(method, lam, nongeneric), rank)
+    model = ModelOptions(fit_intercept, exact_columns, weights, noise_std, noise_cov, absolute_noise)
+    return run(A, B, model, exact_request(method, lam, nongeneric), rank, uncertainty=uncertainty)
 
 
 def ftls(
@@ -103,7 +111,7 @@ def ftls(
     Parameters
     ----------
     A, B, rank, lam, fit_intercept, exact_columns, weights, noise_std, noise_cov
-        As in `tls`, but with no error for each entry.
+        As in `tls`, but with no errors that vary by row.
         With ``rank`` or ``lam``, or after a truncation, the bound is on ``objective``.
     eps : float
         The relative slack, greater than 0.

@@ -12,7 +12,7 @@ from ftls_gpu._backends.problem import Problem
 from ftls_gpu._models.error_model import ErrorModel
 from ftls_gpu._numerics.linalg import Array, count, is_complex, namespace, to_numpy
 
-from . import arrays, frames
+from . import arrays, frames, row_covariances
 from .labels import Labels, are_made_up, order, order_of_errors
 
 
@@ -24,25 +24,46 @@ class ModelOptions(NamedTuple):
     weights: Any
     noise_std: Any
     noise_cov: Any
+    absolute_noise: Any = False
 
 
 def parse(problem: Problem, labelled: Mapping[str, Labels], options: ModelOptions) -> ErrorModel:
-    fit_intercept, exact_columns, weights, noise_std, noise_cov = options
+    fit_intercept, exact_columns, weights, noise_std, noise_cov, absolute = options
     names = labelled["A"].padded(problem.n) + labelled["B"].padded(problem.d)
-    if not isinstance(fit_intercept, bool | np.bool_):
-        raise TypeError(f"fit_intercept must be True or False; got {fit_intercept!r}")
+    for name, flag in (("fit_intercept", fit_intercept), ("absolute_noise", absolute)):
+        if not isinstance(flag, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False; got {flag!r}")
     if noise_std is not None and noise_cov is not None:
         raise ValueError(
             "noise_std and noise_cov both describe the errors; give one (the diagonal of noise_cov is std²)"
         )
     exact, rows = _exact(problem.n, labelled["A"].columns, exact_columns), problem.m
-    std = correlation = entry_std = None
-    if weights is not None:
+    std = correlation = by_row = across_rows = None
+    if proportional := isinstance(weights, str):
+        _check_proportional(problem, weights)
+        weights = None
+    elif weights is not None:
         weights, rows = _weights(problem, weights)
     if noise_cov is not None:
-        std, correlation = _covariance(problem, names, noise_cov, exact)
+        noise_cov = noise_cov.compute() if frames.is_dask_frame(noise_cov) else noise_cov
+        shape = tuple(noise_cov.shape if hasattr(noise_cov, "shape") else arrays.as_array("noise_cov", noise_cov).shape)
+        if len(shape) == 3:
+            stack = _growing_covariance(problem, noise_cov, (problem.m, problem.k, problem.k))
+            std, by_row = (
+                np.ones(problem.k),
+                row_covariances.of_each_row(stack, labelled["A"], exact, problem.d, weights),
+            )
+        elif problem.m > 1 and shape == (problem.m * problem.k,) * 2:
+            std, across_rows = np.ones(problem.k), _across_rows(problem, noise_cov, shape)
+        else:
+            std, correlation = _covariance(problem, names, noise_cov, exact)
     elif noise_std is not None:
-        std, entry_std = _std(problem, names, noise_std)
+        std, by_row = _std(problem, names, noise_std)
+    if proportional and (by_row is not None or across_rows is not None):
+        raise ValueError(
+            "weights='proportional' and errors for each row both say how the errors vary; give one, or with the "
+            "former give noise_std the shape (2,), as parts of the level"
+        )
     if exact:
         std = np.ones(problem.k) if std is None else std
         std[exact] = 0.0
@@ -52,7 +73,72 @@ def parse(problem: Problem, labelled: Mapping[str, Labels], options: ModelOption
             f"at least d = {problem.d} must have one"
         )
     calibrated = noise_std is not None or noise_cov is not None
-    return ErrorModel(bool(fit_intercept), rows, weights, std, correlation, entry_std, calibrated)
+    if absolute and not calibrated and weights is None:
+        raise ValueError("absolute_noise trusts the errors that are given, but none are; give noise_std or noise_cov")
+    calibrated, absolute = calibrated or bool(absolute), bool(absolute)
+    return ErrorModel(
+        bool(fit_intercept),
+        rows,
+        weights,
+        std,
+        correlation,
+        by_row,
+        calibrated,
+        across_rows,
+        proportional,
+        None,
+        absolute,
+    )
+
+
+def _check_proportional(problem: Problem, word: str) -> None:
+    if word != "proportional":
+        raise ValueError(f"weights must be a vector of shape ({problem.m},), or 'proportional'; got {word!r}")
+    if problem.k > 2 or is_complex(problem.prototype):
+        raise ValueError(
+            f"weights='proportional' needs a real line, with n = d = 1; here n = {problem.n} and d = {problem.d}. "
+            f"Give each entry its own error, with noise_std of shape ({problem.m}, {problem.k})"
+        )
+
+
+def _growing_covariance(problem: Problem, value: Any, shape: tuple[int, ...]) -> Array:
+    """A covariance for each row, or across them, as an array beside the data."""
+    array = _beside_the_data(problem, "noise_cov", value)
+    if tuple(array.shape) != shape:
+        raise _wrong_covariance_shape(problem, tuple(array.shape))
+    if is_complex(problem.prototype) or "complex" in str(array.dtype):
+        raise ValueError(f"noise_cov of shape {shape} needs real data and errors; give it the shape {(problem.k,) * 2}")
+    return array
+
+
+def _across_rows(problem: Problem, value: Any, shape: tuple[int, ...]) -> Array:
+    if problem.d > 1:
+        raise ValueError(
+            f"noise_cov of shape {shape}, across rows, needs one response, and B has {problem.d}; if the rows are "
+            f"independent, give it the shape ({problem.m}, {problem.k}, {problem.k})"
+        )
+    own = frames.labels(value)
+    if not all(axis is None or not len(axis) or are_made_up(axis) for axis in (own.columns, own.index)):
+        raise ValueError(
+            "the labels of a noise_cov across rows cannot be matched with the data; order it column after column of "
+            "A and B, and pass .to_numpy()"
+        )
+    row_covariances.require_room(problem)
+    return row_covariances.across_rows(_growing_covariance(problem, value, shape), problem.m)
+
+
+def _wrong_covariance_shape(problem: Problem, shape: tuple[int, ...]) -> ValueError:
+    m, k = problem.m, problem.k
+    hints = {
+        (k, k, m): ". Move its last axis to the front",
+        (m, m): ", which could be the covariance of any one column; put it in its block of the last shape",
+        (m, k): ", which could hold variances or standard deviations; give the latter as noise_std",
+    }
+    return ValueError(
+        f"noise_cov must be a finite, symmetric, positive semidefinite matrix of shape ({k}, {k}), for the columns of "
+        f"A and then B; or in tls of shape ({m}, {k}, {k}) for each row, or ({m * k}, {m * k}) across rows; "
+        f"got shape {shape}{hints.get(shape, '')}"
+    )
 
 
 def _exact(n: int, names: Sequence[Any], columns: Any) -> list[int]:
@@ -109,7 +195,7 @@ def _std(problem: Problem, names: Sequence[Any], value: Any) -> tuple[Array, Mat
     m, k = problem.m, problem.k
     accepted = (
         f"noise_std must be finite numbers of at least 0, of shape ({k},) for the columns of A and then B, "
-        f"or in tls with one response of shape ({m}, {k}) for each entry"
+        f"or in tls of shape ({m}, {k}) for each entry"
     )
     is_table = len(getattr(value, "shape", ())) == 2 if frames.is_frame(value) else getattr(value, "ndim", 0) == 2
     if is_table:
@@ -118,16 +204,17 @@ def _std(problem: Problem, names: Sequence[Any], value: Any) -> tuple[Array, Mat
         value = value.compute()
     array = _beside_the_data(problem, "noise_std", value) if is_table else _small("noise_std", value)
     if tuple(array.shape) == (m, k):
-        if problem.d > 1 or is_complex(problem.prototype):
+        if is_complex(problem.prototype):
             raise ValueError(
-                f"noise_std with an error for each entry needs real data and one response; "
-                f"give it the shape ({k},), with weights for rows that are more precise, or fit each response alone"
+                "noise_std with an error for each entry needs real data; "
+                f"give it the shape ({k},), with weights for rows that are more precise"
             )
         array = array if is_table else _beside_the_data(problem, "noise_std", value)
         return np.ones(k), _nonnegative("noise_std", array, accepted, frames.labels(value))[0]
     places = None if is_table else _places("noise_std", frames.index(value), names)
     if tuple(array.shape) != (k,):
-        raise ValueError(f"{accepted}; got shape {tuple(array.shape)}")
+        hint = ", which could be the errors of any one column" * (tuple(array.shape) == (m,))
+        raise ValueError(f"{accepted}; got shape {tuple(array.shape)}{hint}")
     std = array[places or slice(None)]
     bad = np.flatnonzero(~(np.isfinite(std) & (std.real >= 0) & (std.imag == 0)))
     if bad.size:
@@ -136,13 +223,13 @@ def _std(problem: Problem, names: Sequence[Any], value: Any) -> tuple[Array, Mat
 
 
 def _covariance(problem: Problem, names: Sequence[Any], value: Any, exact: list[int]) -> tuple[Array, Array]:
-    k, value = problem.k, value.compute() if frames.is_dask_frame(value) else value
+    k = problem.k
     accepted = f"noise_cov must be a finite, symmetric, positive semidefinite matrix of shape ({k}, {k})"
     given = _small("noise_cov", value)
     if given.ndim == 2:
         given = _covariance_in_order(given, frames.labels(value), names)
     if given.shape != (k, k):
-        raise ValueError(f"{accepted}, for the columns of A and then B; got shape {given.shape}")
+        raise _wrong_covariance_shape(problem, given.shape)
     # The conjugate, as `numpy.cov` gives the mean of eᵀē.
     covariance = given.astype(np.result_type(given.dtype, np.float64)).conj()
     if not np.isfinite(covariance).all():

@@ -2,6 +2,7 @@
 
 import math
 import operator
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,8 +11,10 @@ from ftls_gpu._backends.problem import Problem
 from ftls_gpu._numerics.linalg import Array, adjoint, diagonal, identity, like, nonzero_or_one, norm, svd, to_numpy
 from ftls_gpu._solvers.solution.subspace import Subspace, measure
 
+from . import proportional
 from .error_model import ErrorModel
 from .row_errors import fit as york
+from .row_errors.rows import Rows
 
 _NARROW = 64
 
@@ -20,10 +23,14 @@ def cost_of(problem: Problem, model: ErrorModel, x: Array, intercept: Array) -> 
     """``intercept`` has d entries, and is left out unless the model has one."""
     if model.is_plain:
         return problem.unscaled(measure(problem, Subspace.of_solution(x)).cost)
-    if model.entry_std is not None:
+    if model.proportional:
+        problem.check_finite()
+        model = proportional.with_level(model, x, intercept)
+        proportional.check_levels(Rows(problem, replace(model, level=None), np.zeros(2), np.ones(2)), model.level)
+    if model.varies or model.proportional:
         return york.cost_of(problem, model, x, intercept)
     xp, (n, d), k = problem.xp, x.shape, problem.k
-    std = np.ones(k) if model.std is None else model.std
+    std = model.column_std(k)
     units = like(np.where(std > 0, std, 1.0), x, xp.float64)
     adjusted = problem.adjusted(Adjustment(model.weights, like(np.zeros(k), x), 1 / units, model.intercept))
     if d > max(n, _NARROW) and model.correlation is None and std[n:].all():
@@ -32,8 +39,7 @@ def cost_of(problem: Problem, model: ErrorModel, x: Array, intercept: Array) -> 
     normals = xp.concat([x, -identity(d, x)]) * units[:, None]
     errors = like(std > 0, x)[:, None] * normals
     if model.correlation is not None:
-        values, vectors = np.linalg.eigh(model.correlation)
-        errors = like(np.sqrt(np.maximum(values, 0))[:, None] * vectors.conj().T, x) @ normals
+        errors = like(model.correlation_root(), x) @ normals
     sizes = nonzero_or_one(xp.max(xp.abs(errors), axis=0))
     _, values, axes = svd(errors / sizes)
     normals = xp.concat([normals, intercept[None, :]]) if model.intercept else normals

@@ -1,28 +1,56 @@
-"""The covariance of a solution with one response, found when it is first asked for.
+"""The covariance of a solution. For errors that do not vary by row, it is found when it is first asked for.
 
-Let λⱼ and uⱼ be the kept eigenvalues and vectors of CᴴC, λ the dropped one, and σ² the variance of the noise. The fit's
-normal then has the covariance σ² Σ uⱼ uⱼᴴ λⱼ / (λⱼ − λ)². Least squares would have 1 / λⱼ there, which is too small
-when the noise in A is large.
+Let λⱼ and uⱼ be the kept eigenvalues and vectors of CᴴC, λ a dropped one, and σ² the variance of the noise. The normal
+that belongs to λ then has the covariance σ² Σ uⱼ uⱼᴴ λⱼ / (λⱼ − λ)², and the d normals are independent. That is the
+second-order formula. The first-order one has 1 / λⱼ there, as least squares would, which is too small when the noise in
+A is large.
+
+The parameters θ are the n rows of X and then the intercepts, (n + 1)×d, and are counted row after row.
 """
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ftls_gpu._numerics.linalg import Array, adjoint, all_right_singular, eigh_descending, like, namespace, outside
+from ftls_gpu._numerics.linalg import (
+    Array,
+    adjoint,
+    all_right_singular,
+    eigh_descending,
+    identity,
+    like,
+    namespace,
+    outside,
+    squared_norms,
+)
 from ftls_gpu._solvers.solution.fit import Moments
 from ftls_gpu._solvers.solution.subspace import Subspace
 
 from .transform import Coordinates
 
+FIRST_ORDER, SECOND_ORDER, SANDWICH, JACKKNIFE = FORMULAS = ("first-order", "second-order", "sandwich", "jackknife")
+#: These take the size of the noise from the residuals themselves, so σ is 1 for them.
+EMPIRICAL = (SANDWICH, JACKKNIFE)
+
 
 class Uncertainty(Protocol):
     @property
     def factor(self) -> Array:
-        """F, with a row for each entry of x and one for the intercept. Their covariance is σ² F Fᴴ."""
+        """F, with a row for each parameter. Their covariance is σ² F Fᴴ."""
+
+    @property
+    def loadings(self) -> Array:
+        """A matrix with a row for each row of θ, which `deviations` takes combinations of."""
+
+    def deviations(self, combined: Array) -> Array:
+        """The standard deviations of M θ over σ, from M times `loadings`."""
+
+    @property
+    def formula(self) -> str | None:
+        """One of `FORMULAS`; None if a stored result does not tell."""
 
     @property
     def caveat(self) -> str | None:
@@ -33,17 +61,35 @@ class Uncertainty(Protocol):
 class Known:
     factor: Array
     caveat: str | None = None
+    formula: str | None = None
+    responses: int = 1
+
+    @property
+    def loadings(self) -> Array:
+        return namespace(self.factor).reshape(self.factor, (self.factor.shape[0] // self.responses, -1))
+
+    def deviations(self, combined: Array) -> Array:
+        return _lengths(namespace(combined).reshape(combined, (combined.shape[0], self.responses, -1)))
+
+
+class _Product(NamedTuple):
+    """The error of θ is σ · left (sizes ∘ E) right, for a matrix E of independent errors of size 1."""
+
+    left: Array
+    sizes: Array
+    right: Array
 
 
 @dataclass(frozen=True)
 class FromMoments:
-    #: None if the solver had only the response left.
+    #: None if the solver had only the responses left.
     moments: Moments | None
     #: The solver's x and cost, and the scale of its passes.
     x: Array
     cost: float
     scale: float
     coordinates: Coordinates | None
+    formula: str = SECOND_ORDER
 
     @property
     def caveat(self) -> str | None:
@@ -56,37 +102,84 @@ class FromMoments:
             "though most are much nearer; method='gram' or 'qr' gives them exactly"
         )
 
-    @cached_property
+    @property
     def factor(self) -> Array:
-        xp, n, coordinates = namespace(self.x), self.x.shape[0], self.coordinates
-        normal, spread = like(np.ones((1, 1)), self.x), like(np.zeros((1, 0)), self.x)
-        if self.moments:
-            normal, root = Subspace.of_solution(self.x).basis, self.cost**0.5
-            values, vectors = self._singular_pairs(self.moments, normal)
-            spread = vectors[:, :n] * (self.scale * values[:n] / (values[:n] - root) / (values[:n] + root))
-        if coordinates is None:
-            return propagated(xp.concat([normal, normal[:1, :] * 0]), xp.concat([spread, spread[:1, :] * 0]))
-        parts = [coordinates.hyperplanes(spread)]
-        if coordinates.mixing:
-            parts.append(coordinates.unscaled(self.scale * coordinates.mixing.exact))
-        if coordinates.centred_weight:
-            nothing = xp.zeros_like(coordinates.shift)[:, None]
-            parts.append((nothing, nothing[:1, :] + coordinates.centred_weight**-0.5))
-        return propagated(xp.concat(coordinates.hyperplanes(normal)), xp.concat(list(map(xp.concat, parts)), axis=1))
+        left, sizes, right = self._product
+        spread = left[:, None, :, None] * sizes * right.T[None, :, None, :]
+        return namespace(left).reshape(spread, (left.shape[0] * right.shape[0], -1))
 
-    def _singular_pairs(self, moments: Moments, normal: Array) -> tuple[Array, Array]:
+    @property
+    def loadings(self) -> Array:
+        return self._product.left
+
+    def deviations(self, combined: Array) -> Array:
+        xp, (_, sizes, right) = namespace(combined), self._product
+        # Each factor may be near the end of the range, where their product is not.
+        top, unit = (like(xp.max(xp.abs(matrix), axis=0), combined, xp.float64) for matrix in (sizes.T, right))
+        sizes, right = (like(xp.abs(matrix), combined, xp.float64) for matrix in (sizes, right))
+        return xp.sqrt(xp.abs(combined * top) ** 2 @ (sizes / top[:, None]) ** 2 @ (right / unit) ** 2) * unit
+
+    @cached_property
+    def _product(self) -> _Product:
+        xp, d, coordinates = namespace(self.x), self.x.shape[1], self.coordinates
+        normals, kept, sizes = identity(d, self.x), like(np.zeros((d, 0)), self.x), like(np.zeros((0, d)), self.x)
+        if self.moments:
+            normals, kept, above, below = self._spectrum(self.moments)
+            sizes = (
+                above / (above - below) / (above + below) if self.formula == SECOND_ORDER else 1 / (above + 0 * below)
+            )
+            sizes = xp.astype(self.scale * sizes, self.x.dtype)
+        if coordinates is None:
+            planes, moves = (xp.concat([matrix, matrix[:1, :] * 0]) for matrix in (normals, kept))
+        else:
+            parts = [coordinates.hyperplanes(kept)]
+            if coordinates.mixing:
+                parts.append(coordinates.unscaled(self.scale * coordinates.mixing.exact))
+            if coordinates.centred_weight:
+                nothing = xp.zeros_like(coordinates.shift)[:, None]
+                parts.append((nothing, nothing[:1, :] + coordinates.centred_weight**-0.5))
+            planes, moves = xp.concat(coordinates.hyperplanes(normals)), xp.concat(list(map(xp.concat, parts)), axis=1)
+            sizes = xp.concat([sizes, like(np.ones((moves.shape[1] - sizes.shape[0], d)), sizes)])
+        theta, inverse = solution_of(planes)
+        return _Product(moved(theta, moves), sizes, inverse)
+
+    def _spectrum(self, moments: Moments) -> tuple[Array, Array, Array, Array]:
+        """The dropped and the kept vectors; the kept singular values as a column, and the dropped ones as a row."""
+        n, d = self.x.shape
+        if d > 1:
+            values, vectors = all_right_singular(moments.matrix)
+            return vectors[:, n:], vectors[:, :n], values[:n, None], values[None, n:]
+        normal = Subspace.of_solution(self.x).basis
         if moments.squared:
             # An approximate matrix has a dropped direction of its own, and it is the fit's that must be left out.
             squares, vectors = eigh_descending(outside(normal, adjoint(outside(normal, moments.matrix))))
             values = squares**0.5
         else:
             values, vectors = all_right_singular(moments.matrix)
-        # The inverse of a sketch's Gram matrix is too large by a known factor.
-        return values / (1 - values.shape[0] / moments.sketch_rows) ** 0.5 if moments.sketch_rows else values, vectors
+        if moments.sketch_rows:  # The inverse of a sketch's Gram matrix is too large by a known factor.
+            values = values / (1 - values.shape[0] / moments.sketch_rows) ** 0.5
+        return normal, vectors[:, :n], values[:n, None], like([[self.cost**0.5]], values)
 
 
-def propagated(normal: Array, spread: Array) -> Array:
-    """`Uncertainty.factor`, from a hyperplane [z; c] with [a b] z + c = 0, and the same factor for that."""
-    xp, n = namespace(normal), normal.shape[0] - 2
-    (z, z_b), (dz, dz_b) = ((xp.concat([m[:n, :], m[n + 1 :, :]]), m[n : n + 1, :]) for m in (normal, spread))
-    return (z / z_b * dz_b - dz) / z_b
+def solution_of(planes: Array) -> tuple[Array, Array]:
+    """θ, from d columns [z; c] with [a b] z + c = 0; and minus the inverse of their rows for b."""
+    xp, d = namespace(planes), planes.shape[1]
+    others, responses = _parted(planes, d)
+    inverse = -1 / responses if d == 1 else -xp.linalg.inv(responses)
+    return others @ inverse, inverse
+
+
+def moved(theta: Array, moves: Array) -> Array:
+    """The change in θ for a small move of the planes, before it is multiplied by the inverse from `solution_of`."""
+    others, responses = _parted(moves, theta.shape[1])
+    return others + theta @ responses
+
+
+def _parted(planes: Array, d: int) -> tuple[Array, Array]:
+    """The rows for a and the offset, and those for b."""
+    n = planes.shape[-2] - d - 1
+    return namespace(planes).concat([planes[..., :n, :], planes[..., n + d :, :]], axis=-2), planes[..., n : n + d, :]
+
+
+def _lengths(vectors: Array) -> Array:
+    return namespace(vectors).sqrt(squared_norms(vectors, axis=-1))

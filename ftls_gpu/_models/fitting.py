@@ -2,26 +2,31 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 
 from ftls_gpu._backends.mixing import MixedPasses
 from ftls_gpu._backends.problem import Problem
-from ftls_gpu._numerics.linalg import Array, largest_magnitude, like
+from ftls_gpu._numerics.linalg import Array, largest_magnitude, like, to_numpy
 from ftls_gpu._numerics.precision import DOUBLE
 from ftls_gpu._solvers.request import Request
-from ftls_gpu._solvers.solution.fit import Fit, rounded
+from ftls_gpu._solvers.solution.fit import Fit, Moments, rounded
 from ftls_gpu._solvers.solution.subspace import Subspace
 
-from . import reduction
+from . import jackknife, proportional, reduction
 from .cost import cost_of
-from .covariance import FromMoments, Known, Uncertainty
+from .covariance import EMPIRICAL, FIRST_ORDER, JACKKNIFE, SANDWICH, SECOND_ORDER, FromMoments, Uncertainty
+from .distances import ModelCorrection, RowCorrection
 from .error_model import ErrorModel
 from .row_errors import fit as york
 from .transform import Coordinates, Correction
 
 Solve = Callable[[Problem, Request], Fit]
+
+# A pass that is over this soon is always worth standard errors.
+_BRIEF_SECONDS = 0.25
 
 
 class Projection(Protocol):
@@ -45,18 +50,34 @@ class ModelFit:
     warning: str | None = None
 
 
-def fitted(problem: Problem, model: ErrorModel, request: Request, solve: Solve) -> ModelFit:
-    if model.entry_std is not None:
-        return _by_entries(problem, model, request, solve)
-    if not model.is_plain:
-        return _by_reduction(problem, model, request, solve)
+def fitted(problem: Problem, model: ErrorModel, request: Request, solve: Solve, formula: str = "auto") -> ModelFit:
+    """``formula`` is that of the covariance, or "auto"."""
+    if model.varies or model.proportional:
+        if request.lam or request.rank < problem.n:
+            raise ValueError(
+                "rank and lam act on singular values, which a fit with errors that vary by row does not have; "
+                f"leave them out, or give noise_std the shape ({problem.k},) and weights as numbers"
+            )
+        start = replace(request, nongeneric="split", wants_moments=False)
+        return (_by_rows if model.varies else _by_levels)(problem, model, start, solve, formula)
+    found = (_plain if model.is_plain else _by_reduction)(problem, model, request, solve, formula)
+    if formula not in EMPIRICAL or isinstance(found.uncertainty, str):
+        return found
+    x, intercept = to_numpy(found.x), to_numpy(found.intercept)
+    if formula == SANDWICH:
+        return replace(found, uncertainty=york.covariance_at(problem, model, np.vstack([x, intercept]), formula))
+    factor = partial(jackknife.factor_by_downdating, problem, model, x, intercept, found.cost)
+    return replace(found, uncertainty=jackknife.covariance(factor, problem.d))
+
+
+def _plain(problem: Problem, model: ErrorModel, request: Request, solve: Solve, formula: str) -> ModelFit:
     fit = solve(problem, request)
     cost, objective = problem.unscaled(fit.cost), problem.unscaled(fit.objective)
-    uncertainty = _uncertainty(problem, fit, fit.rank == problem.n, None)
+    uncertainty = _uncertainty(problem, request, fit, fit.rank == problem.n, None, formula)
     return ModelFit(fit, fit.x, problem.xp.zeros_like(fit.x[0, :]), cost, objective, fit.rank, fit.kept, uncertainty)
 
 
-def _by_reduction(problem: Problem, model: ErrorModel, request: Request, solve: Solve) -> ModelFit:
+def _by_reduction(problem: Problem, model: ErrorModel, request: Request, solve: Solve, formula: str) -> ModelFit:
     exact = reduction.exact_count(model)
     if request.rank < min(exact, problem.n):
         raise ValueError(
@@ -72,7 +93,7 @@ def _by_reduction(problem: Problem, model: ErrorModel, request: Request, solve: 
     if problem.precision is not DOUBLE or (fit.split and problem.d > 1):  # Rounding X may show in the cost.
         cost = cost_of(problem, model, x, intercept)
         objective = cost if fit.objective == fit.cost else objective
-    uncertainty = _uncertainty(inner, fit, rank == problem.n, coordinates)
+    uncertainty = _uncertainty(inner, request, fit, rank == problem.n, coordinates, formula)
     return ModelFit(fit, x, intercept, cost, objective, rank, Correction(coordinates, fit.kept), uncertainty)
 
 
@@ -84,37 +105,65 @@ def _least_squares(problem: Problem) -> Fit:
     return Fit(nothing.basis.T, 0, nothing, cost, cost, method="qr")
 
 
-def _uncertainty(problem: Problem, fit: Fit, full_rank: bool, coordinates: Coordinates | None) -> Uncertainty | str:
-    if problem.d > 1:
-        return f"they are defined for one response, and B has {problem.d}"
+def _uncertainty(
+    problem: Problem, request: Request, fit: Fit, full_rank: bool, coordinates: Coordinates | None, formula: str
+) -> Uncertainty | str:
+    if not request.wants_moments:
+        return "ftls bounds the cost and not X; use tls"
     if fit.split or fit.truncated:
         return "the problem is nongeneric, so the data does not determine X"
     if not full_rank:
         return "the fit has a rank below n, so the data does not determine X"
-    if isinstance(fit.moments, str):
-        return fit.moments
-    if problem.n and fit.moments is None:
+    moments = fit.moments
+    is_whole = isinstance(moments, Moments) and not (moments.squared or moments.error)
+    is_unique = not fit.inaccuracy and (fit.gap_ratio or 1.0) > 1 + 1e-8
+    if problem.n and is_unique and not is_whole and (problem.d > 1 or (formula != "auto" and isinstance(moments, str))):
+        brief = problem.passes.estimates().r_factor < _BRIEF_SECONDS and problem.fits(4 * problem.k**2)
+        if formula == "auto" and not brief:
+            return "this method does not find them for several responses; name an uncertainty, or use method='gram'"
+        moments = Moments(problem.r_factor(), False)
+    elif problem.d > 1 and not is_whole:
+        moments = None
+    if isinstance(moments, str):
+        return moments
+    if problem.n and moments is None:
         return "the solution is not unique, or could not be found accurately"
-    return FromMoments(fit.moments, fit.x, fit.cost, problem.passes.scale, coordinates)
+    order = FIRST_ORDER if formula == FIRST_ORDER else SECOND_ORDER
+    return FromMoments(moments, fit.x, fit.cost, problem.passes.scale, coordinates, order)
 
 
-def _by_entries(problem: Problem, model: ErrorModel, request: Request, solve: Solve) -> ModelFit:
-    if request.lam or request.rank < problem.n:
-        raise ValueError(
-            "rank and lam act on singular values, which a fit with an error for each entry does not have; "
-            f"leave them out, or give noise_std the shape ({problem.k},)"
-        )
+def _by_rows(problem: Problem, model: ErrorModel, request: Request, solve: Solve, formula: str) -> ModelFit:
     typical = york.typical_errors(problem, model)
-    by_columns = replace(model, std=typical.std, entry_std=None)
-    start = _by_reduction(problem, by_columns, replace(request, nongeneric="split", wants_moments=False), solve)
-    found = york.solve(problem, model, start.x, start.intercept, typical)
-    x = rounded(problem, found.x)
-    intercept = found.intercept + found.centre @ (found.x - x)
+    by_columns = replace(model, std=typical.std, by_row=None, across_rows=None)
+    start = _by_reduction(problem, by_columns, request, solve, "auto")
+    found = york.solve(problem, model, np.vstack([to_numpy(start.x), to_numpy(start.intercept)]), typical, formula)
+    x, intercept, z = _rounded_solution(problem, found.x, found.intercept, found.centre)
     cost = found.cost if problem.precision is DOUBLE else york.cost_of(problem, model, x, intercept)
     still_huge = start.fit.split and largest_magnitude(x) >= largest_magnitude(start.x) / 2
     fit = replace(start.fit, inaccuracy=None, split=still_huge, gap_ratio=None)
-    z = problem.xp.concat([found.x[:, 0], like(-np.ones(1), x), found.intercept])
-    projection = york.RowCorrection(model.entry_std, like(model.std > 0, x), z)
-    determined = found.factor is not None and found.converged and not still_huge
-    uncertainty = Known(found.factor) if determined else "the data does not determine X"
+    projection = ModelCorrection(model, z) if model.by_row is None else RowCorrection(model.by_row, model.std, z)
+    uncertainty = york.UNDETERMINED if still_huge else found.uncertainty
     return ModelFit(fit, x, intercept, cost, cost, start.rank, projection, uncertainty, found.warning)
+
+
+def _by_levels(problem: Problem, model: ErrorModel, request: Request, solve: Solve, formula: str) -> ModelFit:
+    """Deming's own solve has only two columns, so no method is run."""
+    linnet = proportional.Linnet(problem, model)
+    line, warning = linnet.fit(), None
+    model = proportional.with_level(model, line.x, line.intercept)
+    x, intercept, z = _rounded_solution(problem, line.x, line.intercept, linnet.centre)
+    cost, theta = york.cost_of(problem, model, x, intercept), np.vstack([line.x, line.intercept])
+    uncertainty = york.covariance_at(problem, model, theta, SECOND_ORDER if formula == "auto" else formula)
+    if not line.converged:
+        uncertainty, warning = york.UNDETERMINED, "the proportional weights did not converge; is there a trend?"
+    elif formula == JACKKNIFE and not isinstance(uncertainty, str):
+        uncertainty = jackknife.covariance(lambda: jackknife.factor_of_refits(linnet.refits(line)), 1)
+    fit = Fit(x, 1, Subspace.of_solution(x), cost, cost, method="gram")
+    return ModelFit(fit, x, intercept, cost, cost, 1, ModelCorrection(model, z), uncertainty, warning)
+
+
+def _rounded_solution(problem: Problem, x: Array, intercept: Array, centre: Array) -> tuple[Array, Array, Array]:
+    """X as the caller will get it, and an intercept that keeps the fit at ``centre``; and the unrounded hyperplanes."""
+    z = np.vstack([x, -np.eye(problem.d), intercept])
+    narrow = rounded(problem, like(x, problem.prototype))
+    return narrow, like(intercept + centre @ (x - to_numpy(narrow)), narrow), z

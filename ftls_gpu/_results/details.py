@@ -3,8 +3,11 @@
 from typing import Any, NamedTuple
 
 from ftls_gpu._models.covariance import Uncertainty
+from ftls_gpu._models.error_model import ErrorModel
 from ftls_gpu._models.fitting import Projection
 from ftls_gpu._numerics.linalg import Array
+
+from .trend import Sample
 
 
 class Details(NamedTuple):
@@ -24,5 +27,9 @@ class Details(NamedTuple):
     gap_ratio: float | None = None
     #: What rounding to float32 took from the intercept. Far from the origin, that exceeds the noise.
     intercept_remainder: Array = None
-    #: With an error for each entry, the labels of the rows that those errors belong to, if they had any.
+    #: With errors or weights for each row, the labels of the rows that those belong to, if they had any.
     row_labels: Any = None
+    #: None in a result that was stored before results kept it. Its arrays of m rows are the caller's own.
+    model: ErrorModel | None = None
+    #: What `Sample.trend` gives, or the sample that it is yet to be found from.
+    trend: Sample | float | None = None

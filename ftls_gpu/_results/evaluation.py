@@ -1,6 +1,6 @@
-"""A fit applied to rows: `TLSResult.predict` and `TLSResult.corrected`."""
+"""A fit applied to rows: predictions and their standard errors, corrected rows, and residuals."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,8 +10,10 @@ from ftls_gpu._backends.passes import stacked
 from ftls_gpu._backends.problem import Problem
 from ftls_gpu._inputs import arrays, door, frames
 from ftls_gpu._inputs.labels import Labels
-from ftls_gpu._models.row_errors.fit import RowCorrection
-from ftls_gpu._numerics.linalg import Array, is_complex, namespace
+from ftls_gpu._models import proportional
+from ftls_gpu._models.covariance import Uncertainty
+from ftls_gpu._models.distances import ModelCorrection, RowCorrection, distances
+from ftls_gpu._numerics.linalg import Array, count, identity, is_complex, like, namespace
 
 from .details import Details
 
@@ -24,27 +26,31 @@ class Fitted(NamedTuple):
     details: Details
 
 
+#: From a fit, the labels of the data, the data and any tables of errors, to outputs with a row for each row.
+_OfRows = Callable[..., Sequence[Array]]
+
+
 def predict(fit: Fitted, A: Any) -> Array:
-    A = frames.with_columns_as("A", A, fit.details.predictors, "the fit's predictors")
-    labels = {"A": frames.labels(A)}
-    if _is_lazy(A):
-        return _lazily(fit, {"A": A}, labels, [tuple(fit.x.shape[1:])])[0]
-    return _predicted(fit, labels, A)
+    return _of_predictors(_predicted, fit, A, real=False)
+
+
+def band(fit: Fitted, source: Uncertainty, noise: float, A: Any) -> Array:
+    """The standard errors of `predict`, if the parameters have ``noise`` squared times the covariance of ``source``."""
+    return _of_predictors(partial(_band, source, noise), fit, A, real=True)
 
 
 def corrected(fit: Fitted, A: Any, B: Any) -> tuple[Array, Array]:
-    details = fit.details
-    A = frames.with_columns_as("A", A, details.predictors, "the fit's predictors")
-    B = frames.with_columns_as("B", B, details.responses, "the fit's responses")
-    labels = {"A": frames.labels(A), "B": frames.labels(B)}
-    rows = door.in_step({"A": A, "B": B, "the fit's noise_std": frames.indexed_by(details.row_labels)}, lazily=True)
-    named = {"A": rows["A"], "B": rows["B"]}
-    if isinstance(details.projection, RowCorrection):
-        named["noise_std"] = details.projection.std
-    if _is_lazy(A) or _is_lazy(B):
-        left, right = _lazily(fit, named, labels, None)
-        return left, right
-    return _corrected(fit, labels, *map(computed, named.values()))
+    projection = fit.details.projection
+    tables = {"noise_std": projection.std} if isinstance(projection, RowCorrection) else {}
+    left, right = _of_rows(_corrected, fit, A, B, tables, ("A", "B"))
+    return left, right
+
+
+def residuals(fit: Fitted, A: Any, B: Any) -> Array:
+    if (model := fit.details.model) is None:
+        raise ValueError("this fit has no residuals: it was saved by a release that did not keep its errors; fit again")
+    tables = {name: table for name in ("weights", "by_row") if (table := getattr(model, name)) is not None}
+    return _of_rows(partial(_residuals, tuple(tables)), fit, A, B, tables, ("B",))[0]
 
 
 def linear(matrix: Matrix, x: Array, intercept: Array, remainder: Array) -> Array:
@@ -53,7 +59,7 @@ def linear(matrix: Matrix, x: Array, intercept: Array, remainder: Array) -> Arra
     working = dtype if remainder is None else wide
     x, intercept = xp.astype(x, working), xp.astype(intercept, working)
     if remainder is not None:
-        intercept = intercept + xp.astype(remainder, working)
+        intercept = intercept + like(remainder, x)
     if is_sparse(matrix):
         return xp.astype(matrix @ x + intercept, dtype, copy=False)
     m, n = matrix.shape
@@ -66,29 +72,118 @@ def _is_lazy(value: Any) -> bool:
     return is_dask(value) or frames.is_dask_frame(value)
 
 
-def _predicted(fit: Fitted, labels: Mapping[str, Labels], A: Any) -> Array:
+def _of_predictors(function: _OfRows, fit: Fitted, A: Any, real: bool) -> Array:
+    A = frames.with_columns_as("A", A, fit.details.predictors, "the fit's predictors")
+    labels = {"A": frames.labels(A)}
+    if _is_lazy(A):
+        return _lazily(function, fit, {"A": A}, labels, [tuple(fit.x.shape[1:])], real)[0]
+    return function(fit, labels, A)[0]
+
+
+def _of_rows(
+    function: _OfRows, fit: Fitted, A: Any, B: Any, tables: Mapping[str, Matrix], shaped_as: tuple[str, ...]
+) -> Sequence[Array]:
+    """``tables`` are the fit's own, with a row for each row that was fitted. The outputs are shaped as A or B."""
+    details = fit.details
+    A = frames.with_columns_as("A", A, details.predictors, "the fit's predictors")
+    B = frames.with_columns_as("B", B, details.responses, "the fit's responses")
+    labels = {"A": frames.labels(A), "B": frames.labels(B)}
+    whole = details.model is not None and details.model.across_rows is not None
+    fitted = frames.indexed_by(details.row_labels if tables or whole else None)
+    owner = "the fit's weights" if list(tables) == ["weights"] else "the fit's noise_std"
+    rows = door.in_step({"A": A, "B": B, owner: fitted}, lazily=True)
+    named = {"A": rows["A"], "B": rows["B"], **tables}
+    if (_is_lazy(A) or _is_lazy(B)) and not whole:
+        return _lazily(function, fit, named, labels, shaped_as, real=False)
+    return function(fit, labels, *map(computed, named.values()))
+
+
+def _predicted(fit: Fitted, labels: Mapping[str, Labels], A: Any) -> tuple[Array]:
     with door.admitted({"the fit": fit.x, "its intercept": fit.intercept, "A": A}) as (plain, export):
         x, intercept = plain.pop("the fit"), plain.pop("its intercept")
         problem = _new_rows(x, plain, labels)
         problem.require(problem.m * _columns(x.shape), "predict")
         problem.check_finite()
-        return export(linear(problem.matrices["A"], x, intercept, fit.details.intercept_remainder))
+        return (export(linear(problem.matrices["A"], x, intercept, fit.details.intercept_remainder)),)
+
+
+def _band(source: Uncertainty, noise: float, fit: Fitted, labels: Mapping[str, Labels], A: Any) -> tuple[Array]:
+    with door.admitted({"the fit": fit.x, "A": A}) as (plain, export):
+        x = plain.pop("the fit")
+        problem, xp = _new_rows(x, plain, labels), namespace(x)
+        problem.require(problem.m * _columns(x.shape), "predict_stderr")
+        problem.check_finite()
+
+        def of_block(rows: Array, *_: object) -> list[Array]:
+            loadings = like(source.loadings, rows)
+            return [noise * source.deviations(rows @ loadings[:-1, :] + loadings[-1:, :])]
+
+        errors = xp.reshape(stacked(problem.passes.fold(of_block, list.__add__)), (problem.m, *x.shape[1:]))
+        return (export(xp.astype(errors, xp.finfo(float_types({**problem.matrices, "x": x})[0]).dtype)),)
 
 
 def _corrected(fit: Fitted, labels: Mapping[str, Labels], A: Any, B: Any, std: Matrix = None) -> tuple[Array, Array]:
-    """``std`` holds the errors of these rows' entries, if each had its own."""
+    """``std`` holds the errors of these rows, if each had its own."""
     with door.admitted({"the fit": fit.x, "A": A, "B": B}) as (plain, export):
         x = plain.pop("the fit")
         problem = _new_rows(x, plain, labels)
         xp, n, projection = problem.xp, problem.n, fit.details.projection
+        _check_rows(fit, problem, [] if std is None else [std])
         if isinstance(projection, RowCorrection):
-            if std.shape[0] != problem.m:
-                raise ValueError(f"A has {problem.m} rows, but the fit has errors for each entry of {std.shape[0]}")
             projection = replace(projection, std=std)
+        elif isinstance(projection, ModelCorrection):
+            projection = replace(
+                projection, model=replace(projection.model, weights=computed(projection.model.weights))
+            )
         problem.require(4 * problem.m * problem.k, "corrected")
         dtype = float_types({**problem.matrices, "x": x})[0]
         rows = xp.astype(projection.project(problem.joined() / problem.passes.scale), dtype, copy=False)
         return export(xp.reshape(rows[:, :n], plain["A"].shape)), export(xp.reshape(rows[:, n:], plain["B"].shape))
+
+
+def _residuals(
+    fields: tuple[str, ...], fit: Fitted, labels: Mapping[str, Labels], A: Any, B: Any, *tables: Matrix
+) -> tuple[Array]:
+    """``tables`` hold these rows of those ``fields`` of the model."""
+    assert fit.details.model
+    with door.admitted({"the fit": fit.x, "its intercept": fit.intercept, "A": A, "B": B}) as (plain, export):
+        x, intercept = plain.pop("the fit"), plain.pop("its intercept")
+        problem, xp, model = _new_rows(x, plain, labels), namespace(x), fit.details.model
+        _check_rows(fit, problem, tables)
+        problem.require(2 * problem.m * problem.d, "residuals")
+        problem.check_finite()
+        remainder, start = fit.details.intercept_remainder, labels["A"].first or 0
+
+        def of_block(rows: Array, first: int, _: object) -> list[Array]:
+            normals = xp.concat([xp.reshape(like(x, rows), (problem.n, -1)), -identity(problem.d, rows)])
+            offset = like(intercept, rows) + (0 if remainder is None else like(remainder, rows))
+            own = {field: table[first : first + rows.shape[0], :] for field, table in zip(fields, tables, strict=True)}
+            found = -distances(replace(model, **own), normals, rows @ normals + offset).residuals
+            if model.level is None:
+                return [found]
+            levels = rows @ like(model.level[:2], rows) + float(model.level[2])
+            if count(levels <= 0):
+                row = int(xp.nonzero(levels <= 0)[0][0])
+                raise ValueError(proportional.not_positive(start + first + row, float(levels[row])))
+            return [found / levels[:, None]]
+
+        if model.across_rows is None:
+            pieces = problem.passes.fold(of_block, list.__add__)
+        else:
+            pieces = of_block(problem.passes.joined(), 0, None)
+        dtype = float_types({**problem.matrices, "x": x})[0]
+        return (export(xp.reshape(xp.astype(stacked(pieces), dtype, copy=False), plain["B"].shape)),)
+
+
+def _check_rows(fit: Fitted, problem: Problem, tables: Sequence[Matrix]) -> None:
+    lengths, model = [table.shape[0] for table in tables], fit.details.model
+    if model and model.across_rows is not None:
+        lengths.append(model.across_rows.shape[0] // problem.k)
+    if lengths and lengths[0] != problem.m:
+        raise ValueError(
+            f"A has {problem.m} rows, but the fit has weights or errors for each entry of {lengths[0]}; "
+            "pass the rows that were fitted"
+        )
 
 
 def _new_rows(x: Array, plain: Mapping[str, Array], labels: Mapping[str, Labels]) -> Problem:
@@ -109,25 +204,35 @@ def _check_columns(x: Array, data: Mapping[str, Array]) -> None:
 
 
 def _lazily(
-    fit: Fitted, named: Mapping[str, Any], labels: Mapping[str, Labels], shapes: list[tuple[int, ...]] | None
+    function: _OfRows,
+    fit: Fitted,
+    named: Mapping[str, Any],
+    labels: Mapping[str, Labels],
+    shapes: Sequence[tuple[int, ...] | str],
+    real: bool,
 ) -> list[Array]:
-    """The predictions, whose rows have ``shapes``; or with None, the corrected rows."""
+    """The function of each block. ``shapes`` has that of a row of each output, or the argument that it is shaped as."""
     from ftls_gpu._backends.dask import rowwise
 
     plain = {name: arrays.as_array(name, value) for name, value in named.items()}
     data = {name: plain[name] for name in labels}
     _check_columns(fit.x, data)
     x = arrays.as_arrays({"the fit": fit.x} | {name: sample_of(array) for name, array in data.items()})["the fit"]
-    prototype = namespace(x).zeros(0, dtype=float_types({**data, "x": x})[0])
+    xp, dtype = namespace(x), float_types({**data, "x": x})[0]
+    prototype = xp.zeros(0, dtype=xp.finfo(dtype).dtype if real else dtype)
     # Only what a block needs goes to the workers.
-    details = fit.details._replace(uncertainty="", row_labels=None)
+    model = fit.details.model and replace(fit.details.model, weights=None, by_row=None)
+    details = fit.details._replace(uncertainty="", row_labels=None, model=model, trend=None)
     if isinstance(details.projection, RowCorrection):
         details = details._replace(projection=replace(details.projection, std=None))
-    function = partial(_on_block, fit._replace(details=details), {name: own.columns for name, own in labels.items()})
-    return rowwise.mapped(function, list(plain.values()), shapes or [a.shape[1:] for a in data.values()], prototype)
+    columns = {name: own.columns for name, own in labels.items()}
+    on_block = partial(_on_block, function, fit._replace(details=details), columns, tuple(named))
+    rows = [data[shape].shape[1:] if isinstance(shape, str) else shape for shape in shapes]
+    return rowwise.mapped(on_block, list(plain.values()), rows, prototype)
 
 
-def _on_block(fit: Fitted, columns: Mapping[str, Any], first: int | None, *blocks: Matrix) -> tuple[Array, ...]:
+def _on_block(
+    function: _OfRows, fit: Fitted, columns: Mapping[str, Any], names: Sequence[str], first: int | None, *blocks: Matrix
+) -> Sequence[Array]:
     labels = {name: Labels(own, first=first) for name, own in columns.items()}
-    plain = [unmasked(name, block, first) for name, block in zip(("A", "B", "noise_std"), blocks, strict=False)]
-    return (_predicted(fit, labels, *plain),) if len(plain) == 1 else _corrected(fit, labels, *plain)
+    return function(fit, labels, *(unmasked(name, block, first) for name, block in zip(names, blocks, strict=True)))

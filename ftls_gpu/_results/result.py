@@ -1,19 +1,17 @@
 """The result of a fit."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
-from ftls_gpu._inputs.door import admitted
+from ftls_gpu._models.covariance import EMPIRICAL
 from ftls_gpu._numerics.errors import AccuracyWarning, warn
-from ftls_gpu._numerics.linalg import Array, adjoint, count, is_complex, namespace, squared_norms
+from ftls_gpu._numerics.linalg import Array
 
 from . import evaluation, storage
 from .details import Details
 from .summary import describe
+from .uncertainty import Errors, p_value
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,36 +59,85 @@ class TLSResult:
         return self.cost / self._freedom if self._freedom > 0 else math.nan
 
     @property
+    def p_value(self) -> float:
+        """The chance of a χ² as large as ``cost``, if the model and the given errors are right."""
+        if not self._details.calibrated:
+            raise AttributeError(
+                "this fit has no p_value: its cost is a chi-square only if noise_std or noise_cov is given"
+            )
+        if self._freedom <= 0:
+            raise AttributeError("this fit has no p_value: there are no more rows than parameters")
+        return p_value(self.cost, self._freedom, "complex" in str(self.x.dtype))
+
+    @property
+    def uncertainty(self) -> str:
+        """The formula of the standard errors: "first-order", "second-order", "sandwich" or "jackknife"."""
+        if formula := self._errors("uncertainty", quietly=True).source.formula:
+            return formula
+        raise AttributeError("this fit has no uncertainty: it was saved by a release that did not name it; fit again")
+
+    @property
     def stderr(self) -> Array:
-        """The standard errors of ``x``, shaped as it is, and scaled by `residual_variance`."""
-        return self._from_factor("stderr", lambda factor: _lengths(factor[:-1, :]), tuple(self.x.shape))
+        """The standard errors of ``x``, shaped as it is. Unless ``absolute_noise``, the residuals set their size."""
+        return self._errors("stderr").stderr(of_intercept=False)
 
     @property
     def intercept_stderr(self) -> Array:
         """The standard error of ``intercept``: zero if none was fitted."""
-        return self._from_factor("intercept_stderr", lambda f: _lengths(f[-1:, :]), tuple(self.intercept.shape))
+        return self._errors("intercept_stderr").stderr(of_intercept=True)
 
     @property
     def covariance(self) -> Array:
-        """Of ``x``, n×n, and scaled by `residual_variance`."""
-        n = self._shape[0]
-        return self._from_factor("covariance", lambda factor: factor[:-1, :] @ adjoint(factor[:-1, :]), (n, n))
+        """The covariance of ``x.ravel()``."""
+        return self._errors("covariance").covariance(with_intercept=False)
+
+    @property
+    def parameter_covariance(self) -> Array:
+        """The covariance of ``x.ravel()`` followed by the intercepts, if they were fitted."""
+        return self._errors("parameter_covariance").covariance(with_intercept=True)
+
+    def conf_int(self, level: float = 0.95) -> Array:
+        """A row (low, high) for each parameter of `parameter_covariance`: by t, or normal with ``absolute_noise``."""
+        return self._errors("conf_int").conf_int(level)
 
     def predict(self, A: Any) -> Array:
         """``A @ x + intercept``, dense, and lazy if ``A`` is a Dask collection. A vector ``A`` is one column."""
-        return evaluation.predict(evaluation.Fitted(self.x, self.intercept, self._details), A)
+        return evaluation.predict(self._fitted, A)
+
+    def predict_stderr(self, A: Any) -> Array:
+        """The standard error of ``predict(A)``, for ``A`` taken as exact. It leaves out the noise of a new reading."""
+        return self._errors("predict_stderr").predict_stderr(A)
+
+    def inverse_predict(self, y: Any, y_std: Any = 0.0) -> tuple[Array, Array]:
+        """For a line, the x that each new reading ``y`` with the error ``y_std`` stands for, and its standard error."""
+        return self._errors("inverse_predict").inverse_predict(y, y_std)
+
+    def residuals(self, A: Any, B: Any) -> Array:
+        """Each row's distance from the fit in units of its error, shaped as ``B``, and positive where ``B`` is above.
+
+        Their squares sum to ``cost``. If rows had weights or errors of their own, these must be the rows that were fitted.
+        """
+        return evaluation.residuals(self._fitted, A, B)
 
     def corrected(self, A: Any, B: Any) -> tuple[Array, Array]:
         """The nearest ``(Â, B̂)`` whose rows lie in the ``rank`` kept directions, so that ``Â @ x + intercept = B̂``.
 
         They are dense, lazy if ``A`` or ``B`` is, and shaped as those. They need not be the rows that were fitted,
-        unless each entry had its own error. With ``lam``, each direction is shrunk by the factor that the fit found.
+        unless each had errors of its own. With ``lam``, each direction is shrunk by the factor that the fit found.
         """
-        return evaluation.corrected(evaluation.Fitted(self.x, self.intercept, self._details), A, B)
+        return evaluation.corrected(self._fitted, A, B)
 
     def summary(self) -> str:
         """A table for people to read. A large ``x`` is cut short."""
         return describe(self)
+
+    @property
+    def _fitted(self) -> evaluation.Fitted:
+        return evaluation.Fitted(self.x, self.intercept, self._details)
+
+    @property
+    def _absolute(self) -> bool:
+        return bool(self._details.model and self._details.model.absolute)
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -106,22 +153,18 @@ class TLSResult:
             return self._details.uncertainty
         if not math.isfinite(self.cost):
             return "its cost overflows; use other units"
-        return None if self._freedom > 0 else "there are no more rows than parameters, so the noise cannot be estimated"
+        if self._freedom > 0 or (self._absolute and self._details.uncertainty.formula not in EMPIRICAL):
+            return None
+        return "there are no more rows than parameters, so the noise cannot be estimated"
 
-    def _from_factor(self, name: str, function: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
-        uncertainty = self._details.uncertainty
-        if self._why_no_errors or isinstance(uncertainty, str):
+    def _errors(self, name: str, quietly: bool = False) -> Errors:
+        source = self._details.uncertainty
+        if self._why_no_errors or isinstance(source, str):
             raise AttributeError(f"this fit has no {name}, nor other standard errors: {self._why_no_errors}")
-        if uncertainty.caveat:
-            warn(AccuracyWarning(uncertainty.caveat))
-        with admitted({"x": self.x}) as call:
-            x, values = call.arrays["x"], function(math.sqrt(self.residual_variance) * uncertainty.factor)
-            xp = namespace(x)
-            if count(values != values):
-                raise np.linalg.LinAlgError(f"{name} came out as NaN: a factorization failed, or the values overflow")
-            dtype = x.dtype if is_complex(values) else xp.finfo(x.dtype).dtype
-            return call.export(xp.reshape(xp.astype(values, dtype), shape))
-
-
-def _lengths(rows: Array) -> Array:
-    return namespace(rows).sqrt(squared_norms(rows, axis=1))
+        if source.caveat and not quietly:
+            warn(AccuracyWarning(source.caveat))
+        if source.formula in EMPIRICAL:  # Each row is one observation, whatever its responses.
+            return Errors(self._fitted, source, 1.0, math.inf if self._absolute else self._freedom / self._shape[1])
+        if self._absolute:
+            return Errors(self._fitted, source, 1.0, math.inf)
+        return Errors(self._fitted, source, math.sqrt(self.residual_variance), self._freedom)

@@ -11,7 +11,8 @@ from typing import Any
 from ftls_gpu._backends.matrices import computed
 from ftls_gpu._backends.mixing import Mixing
 from ftls_gpu._models.covariance import FromMoments, Known
-from ftls_gpu._models.row_errors.fit import RowCorrection
+from ftls_gpu._models.distances import ModelCorrection, RowCorrection
+from ftls_gpu._models.error_model import ErrorModel
 from ftls_gpu._models.transform import Coordinates, Correction
 from ftls_gpu._solvers.solution.fit import Moments
 from ftls_gpu._solvers.solution.shrinkage import Shrinkage
@@ -19,6 +20,7 @@ from ftls_gpu._solvers.solution.subspace import Subspace
 
 from . import format1
 from .details import Details
+from .trend import Sample
 
 FORMAT = 2
 
@@ -28,6 +30,8 @@ _CLASSES: dict[str, Any] = {
     "shrinkage": Shrinkage,
     "correction": Correction,
     "row correction": RowCorrection,
+    "model correction": ModelCorrection,
+    "error model": ErrorModel,
     "coordinates": Coordinates,
     "mixing": Mixing,
     "known covariance": Known,
@@ -57,6 +61,8 @@ def without_format(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _as_record(value: Any) -> Any:
+    if isinstance(value, Sample):
+        return value.trend()
     if type(value) not in _KINDS:
         return computed(value)  # A lazy array would refer to code, and to files that may go.
     names = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]

@@ -3,13 +3,16 @@
 import contextlib
 import math
 import sys
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from ftls_gpu._inputs.door import admitted
-from ftls_gpu._numerics.errors import AccuracyWarning
+from ftls_gpu._models.covariance import EMPIRICAL
 from ftls_gpu._numerics.linalg import Array, to_numpy
+
+from .trend import Sample
 
 #: A `TLSResult`, which imports this module.
 Result = Any
@@ -23,17 +26,18 @@ def describe(fit: Result, predictors: Sequence[Any] = (), responses: Sequence[An
     predictors, responses = predictors or details.predictors, responses or details.responses
     rows, columns = list(range(min(n, _MAX_ROWS))), range(min(d, _MAX_COLUMNS))
     names = [str(predictors[i]) if predictors else f"A[{i}]" for i in rows] + ["intercept"] * details.has_intercept
-    x = _on_host(fit.x).reshape(n, d)
-    estimates = [*x[rows], *[_on_host(fit.intercept).reshape(d)] * details.has_intercept]
-    table = [["", *(str(responses[j]) if responses else f"B[{j}]" if d > 1 else "x" for j in columns)]]
-    table += [
-        [name, *(f"{row[j].item() + 0:.8g}" for j in columns)] for name, row in zip(names, estimates, strict=True)
-    ]
-    if not fit._why_no_errors:
-        for line, cells in zip(table, _errors(fit, rows, [row[0].item() for row in estimates]), strict=True):
-            line += cells
-    facts = [f"  {name:<12}{value}" for name, value in _facts(fit, device)]
-    lines = ["Total least squares", *facts, "", *aligned(table)]
+    titles = [str(responses[j]) if responses else f"B[{j}]" if d > 1 else "x" for j in columns]
+    estimates = _by_parameter(fit, fit.x, fit.intercept, rows)
+    cells = [[titles[j], *(f"{row[j].item() + 0:.8g}" for row in estimates)] for j in columns]
+    if fit._why_no_errors:
+        tables = [cells]
+    else:  # A table for each response.
+        errors = fit._errors("stderr", quietly=True)  # Any caveat is among the facts.
+        stderr, reach = _by_parameter(fit, errors.stderr(False), errors.stderr(True), rows), errors.quantile(0.95)
+        tables = [[cells[j], *_intervals(estimates[:, j], stderr[:, j], reach)] for j in columns]
+    lines = ["Total least squares", *(f"  {name:<12}{value}" for name, value in _facts(fit, device))]
+    for table in tables:
+        lines += ["", *aligned(list(zip(["", *names], *table, strict=True)))]
     if len(rows) < n or len(columns) < d:
         lines.append(f"  (the first {len(rows)} by {len(columns)} of the {n:,} by {d:,} entries of x)")
     return _printable("\n".join(lines))
@@ -60,13 +64,38 @@ def _facts(fit: Result, device: str) -> list[tuple[str, str]]:
     if fit._freedom > 0:
         name = "reduced χ²" if details.calibrated else "variance"
         facts.append((name, f"{fit.residual_variance:.7g}, on {fit._freedom:,} degrees of freedom"))
+        facts += [("p-value", f"{fit.p_value:.3g}")] if details.calibrated else []
     if details.gap_ratio is not None:
         facts.append(("gap", _gap(details.gap_ratio, fit._freedom / d)))
     if fit._why_no_errors:
         facts.append(("errors", f"none: {fit._why_no_errors}"))
-    elif not isinstance(details.uncertainty, str) and details.uncertainty.caveat:
-        facts.append(("note", details.uncertainty.caveat))
+    else:
+        facts.append(("errors", _formula(fit)))
+        facts += [("note", details.uncertainty.caveat)] if details.uncertainty.caveat else []
+    if trend := details.trend.trend() if isinstance(details.trend, Sample) else details.trend:
+        facts.append(("note", _trend(fit, trend)))
     return facts + [("note", note) for note in details.notes]
+
+
+def _formula(fit: Result) -> str:
+    formula = fit._details.uncertainty.formula
+    size = "from the errors as given" if fit._absolute else "scaled to the residuals"
+    words = [formula or "by a formula that was not stored", *[size] * (formula not in EMPIRICAL)]
+    return f"{', '.join(words)}; intervals by {'the normal distribution' if fit._absolute else 't'}"
+
+
+def _trend(fit: Result, ratio: float) -> str:
+    model, size = fit._details.model, f"{ratio:.2g}" if ratio < 100 else "over 100"
+    finding = (
+        f"the size of the residuals changes with the level: in its top third it is {size} times that in its lowest"
+    )
+    remedies = ["weights='proportional'"] * (
+        ratio > 1 and fit._shape == (1, 1) and not (model.proportional or model.varies)
+    )
+    remedies.append("noise_std for each entry" if not model.varies else "other errors for each row")
+    if not fit._why_no_errors and fit._details.uncertainty.formula in EMPIRICAL:
+        return f"{finding}. The intervals allow for that, but {' or '.join(remedies)} would give a more precise fit"
+    return f"{finding}, so the intervals may mislead. Use {' or '.join(remedies)}, or uncertainty='sandwich' or 'jackknife'"
 
 
 def _gap(ratio: float, freedom: float) -> str:
@@ -76,18 +105,19 @@ def _gap(ratio: float, freedom: float) -> str:
     return f"the last kept singular value is {ratio:.3g} times the next, so the solution is {verdict} determined"
 
 
-def _errors(fit: Result, rows: list[int], estimates: list[Any]) -> list[list[str]]:
-    import scipy.special
+def _by_parameter(fit: Result, of_x: Array, of_intercept: Array, rows: list[int]) -> Array:
+    """These rows of something shaped as x, and then the intercept's, on the host."""
+    intercepts = [_on_host(of_intercept).reshape(1, -1)] * fit._details.has_intercept
+    return np.vstack([_on_host(of_x).reshape(fit._shape)[rows], *intercepts])
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)  # It is among the facts.
-        errors = [*_on_host(fit.stderr).ravel()[rows], *_on_host(fit.intercept_stderr).ravel()][: len(estimates)]
-    if isinstance(estimates[0], complex):
-        return [["std error"], *([f"{error:.5g}"] for error in errors)]
-    reach, cells = float(scipy.special.stdtrit(fit._freedom, 0.975)), [["std error", "95% from", "to"]]
-    for estimate, error in zip(estimates, map(float, errors), strict=True):
-        cells.append([f"{error:.5g}", f"{estimate - reach * error:.8g}", f"{estimate + reach * error:.8g}"])
-    return cells
+
+def _intervals(estimates: Array, errors: Array, reach: float) -> list[list[str]]:
+    """The columns that follow the estimates. A complex number has no interval."""
+    columns = [["std error", *(f"{error:.5g}" for error in errors.tolist())]]
+    if not np.iscomplexobj(estimates):
+        for title, sign in (("95% from", -1), ("to", 1)):
+            columns.append([title, *(f"{end:.8g}" for end in estimates + sign * reach * errors.astype(float))])
+    return columns
 
 
 def _on_host(array: Array) -> Array:

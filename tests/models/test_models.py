@@ -295,8 +295,8 @@ def test_a_model_with_no_meaning_is_refused(model, message):
 def test_what_an_error_for_each_entry_rules_out():
     with pytest.raises(ValueError, match="cannot be sketched"):
         ft.ftls(*measured(), noise_std=ENTRIES)
-    with pytest.raises(ValueError, match="one response"):
-        ft.tls(*measured(n=2, d=2), noise_std=ENTRIES)
+    with pytest.raises(ValueError, match="real data"):
+        ft.tls(measured()[0] + 1j, measured()[1], noise_std=ENTRIES)
 
 
 @pytest.mark.parametrize("name", ["intercept", "weights", "cov", "all with std"])

@@ -107,7 +107,6 @@ def test_errors_from_a_sketch_are_within_the_bound_that_they_state(monkeypatch, 
     ("fit", "reason"),
     [
         (lambda: ft.ftls(*measured(), rng=0), "use tls"),
-        (lambda: ft.tls(*measured(d=2)), "one response"),
         (lambda: ft.tls(*measured(), rank=2), "rank below n"),
         (lambda: ft.tls(*problems.paper_toy()), "nongeneric"),
         (lambda: ft.tls(*measured(4), fit_intercept=True), "no more rows than parameters"),

@@ -8,7 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import ftls_gpu as ft
-from ftls_gpu._models.row_errors import rows
+from ftls_gpu._models.row_errors import rows, sums
 
 
 def chi_square(C, std, normals, intercept=True, weights=1.0):
@@ -117,7 +117,7 @@ def test_a_well_determined_fit_is_searched_in_one_more_pass(monkeypatch, n):
     C = np.column_stack([true, true.sum(axis=1)]) + std * rng.standard_normal(std.shape)
     monkeypatch.setattr(rows.Rows, "fold", lambda *arguments: passes.append(arguments[1].func) or fold(*arguments))
     assert not fitted(C, std)[1]
-    assert len(passes) == passes.count(rows.block_sums) + 1 <= 6
+    assert len(passes) == passes.count(sums.block_sums) + 1 <= 6
 
 
 @pytest.mark.parametrize("seed", [2045, 18243, 18705])

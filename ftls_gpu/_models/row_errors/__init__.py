@@ -1,6 +1,9 @@
-"""York's fit, in any number of variables: TLS with an error for each entry.
+"""York's fit, in any number of variables: TLS with errors that vary by row.
 
-A hyperplane z misses row c by r = c·z, and that miss has the variance s² = Σⱼ σⱼ² zⱼ². The fit minimizes χ² = Σ r²/s².
-There is no closed form, and there may be several minima. `rows` reads the data, `newton` descends to a minimum, `line`
-and `starts` search for a lower one, and `fit` puts these together.
+Row c has the covariance Σ. It misses the d hyperplanes Z by r = c Z, and that miss has the covariance S = ZᵀΣ Z. The
+fit minimizes χ² = Σ r S⁻¹ rᵀ. Independent errors are the case of a diagonal Σ. With errors that are correlated between
+rows, r holds the misses of all the rows and S is m×m.
+
+There is no closed form, and there may be several minima. `rows` reads the data, `sums` gives χ² and its derivatives,
+`newton` descends to a minimum, `line` and `starts` search for a lower one, and `fit` puts these together.
 """

@@ -1,24 +1,29 @@
 """York's fit from a closed-form start: descend, search for a lower minimum, and return to the caller's units."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ftls_gpu._backends.adjustment import Adjustment
-from ftls_gpu._backends.matrices import Matrix, computed, is_dask
+from ftls_gpu._backends.matrices import computed, is_dask
 from ftls_gpu._backends.passes import added
 from ftls_gpu._backends.problem import Problem
-from ftls_gpu._models import centring
+from ftls_gpu._models import centring, jackknife
+from ftls_gpu._models.covariance import JACKKNIFE, Known, solution_of
 from ftls_gpu._models.error_model import ErrorModel
 from ftls_gpu._numerics.linalg import Array, count, like, namespace, nonzero_or_one, to_numpy
 
 from . import line, starts
 from .newton import Descent
-from .rows import Rows, cost_at
+from .rows import Rows
+from .sums import sums_over
 
 # Minima fit about equally well if their χ² differ by less than this many residual variances: a test at the 5% level.
 _EQUALLY_GOOD = 3.84
+UNDETERMINED = "the data does not determine X"
 
 
 class TypicalErrors(NamedTuple):
@@ -29,96 +34,155 @@ class TypicalErrors(NamedTuple):
 
 
 class Solution(NamedTuple):
+    """All on the host."""
+
     x: Array
     intercept: Array
     #: The weighted means of A's columns, or zeros if there is no intercept.
     centre: Array
     cost: float
-    #: As from `Descent.covariance_factor`.
-    factor: Array
-    converged: bool
+    #: Or the reason that there is none.
+    uncertainty: Known | str
     #: Why this may not be the answer that is wanted.
+    warning: str | None
+
+
+class _Minimum(NamedTuple):
+    #: X, and the intercepts below it; None if the hyperplanes do not involve B.
+    theta: Array
+    cost: float
+    #: None for a line along an axis, where χ² has no derivatives.
+    descent: Descent | None
     warning: str | None
 
 
 def typical_errors(problem: Problem, model: ErrorModel) -> TypicalErrors:
     """An error for each column, from which the closed-form fit makes a start."""
-    noisy = like(model.std > 0, problem.prototype)
-
-    def survey(std: Array, first: int, weights: Array) -> tuple[Array, Array, int | None]:
-        xp, std = namespace(std), std * noisy
-        used = xp.ones_like(std[:, 0]) if weights is None else xp.astype(weights[:, 0] > 0, std.dtype)
-        present = xp.astype(std > 0, std.dtype)
-        stuck = xp.astype(present @ noisy == 0, std.dtype) * used > 0
-        first_stuck = first + int(xp.nonzero(stuck)[0][0]) + 1 if count(stuck) else None
-        return used @ xp.log(nonzero_or_one(std)), used @ present, first_stuck
-
-    errors, weights = Problem({"noise_std": model.entry_std}), model.weights
-    weights = weights if is_dask(model.entry_std) else computed(weights)
-    logs, counts, stuck = errors.passes.fold(survey, lambda a, b: (*added(a[:2], b[:2]), a[2] or b[2]), weights)
+    k, table, weights = problem.k, model.by_row, model.weights
+    if table is None:
+        xp = namespace(model.across_rows)
+        table = xp.sqrt(xp.reshape(xp.astype(xp.linalg.diagonal(model.across_rows), xp.float64), (k, -1)).T)
+    survey = partial(_survey, model.std > 0, problem.d)
+    weights = weights if is_dask(table) else computed(weights)
+    passes = Problem({"errors": table}).passes
+    logs, counts, stuck = passes.fold(survey, lambda a, b: (*added(a[:2], b[:2]), a[2] or b[2]), weights)
     if stuck:
+        name = "noise_std" if model.by_row is not None and table.shape[1] == k else "noise_cov"
+        how_many = "no entry" if problem.d == 1 else f"fewer than d = {problem.d} entries"
         raise ValueError(
-            f"noise_std leaves no entry of row {stuck - 1} with an error, so that row cannot be corrected; "
+            f"{name} leaves {how_many} of row {stuck - 1} with an error, so that row cannot be corrected; "
             "give one of them a small error to pin the fit there, or give the row weight 0"
         )
     logs, counts = to_numpy(logs), to_numpy(counts)
     return TypicalErrors(np.exp(logs / np.maximum(counts, 1)) * (counts > 0), model.rows - counts)
 
 
-def solve(problem: Problem, model: ErrorModel, x: Array, intercept: Array, typical: TypicalErrors) -> Solution:
-    """The lowest minimum that is found from the start ``x`` and ``intercept``."""
-    n, shift, units = problem.n, _means(problem, model), nonzero_or_one(typical.std)
-    rows, noisy = Rows(problem, model, shift, units), np.append(typical.std > 0, False)
-    z = np.append(to_numpy(x)[:, 0], -1.0)
-    z = np.append(z * units, (to_numpy(intercept)[0] + shift @ z) * model.intercept)
-    best = Descent(rows, z / np.max(np.abs(z) * noisy), noisy, np.append(np.ones(problem.k, bool), model.intercept))
-    if model.intercept:
-        best = best.without_constant_columns(max(1e-13, 2 * problem.precision.roundoff) * np.abs(shift) / units)
-    best.run()
-    best, warning = _searched(rows, model, best)
-
-    to_caller = np.diag(np.append(1 / units, 1.0))
-    to_caller[-1, :-1] = -shift / units
-    z, cost, converged = to_caller @ best.z, best.sums.cost, best.converged
-    involves_b = abs(best.z[n]) > 1e-14 * noisy[n] * np.max(np.abs(best.z) * noisy)
-    factor = best.covariance_factor(to_caller) if involves_b else None
-    for axis in _lines_along_axes(problem, model, typical):
-        if (axis_cost := cost_at(problem, model, axis)) < cost * (1 - line.TOLERANCE):
-            z, cost, converged, involves_b, factor = axis, axis_cost, True, axis[n] != 0, None
-    if not involves_b:
+def solve(problem: Problem, model: ErrorModel, theta: Array, typical: TypicalErrors, formula: str) -> Solution:
+    """The lowest minimum that is found from the start ``theta``: X and the intercepts below it, on the host."""
+    rows = Rows(problem, model, means(problem, model), nonzero_or_one(typical.std))
+    start = _descent(problem, model, rows, theta, typical.std > 0)
+    axes = np.flatnonzero(typical.exact_entries > model.intercept) if problem.k == 2 and typical.std.all() else ()
+    raw = _as_given(problem, model) if len(axes) else None
+    found = _lowest(start, model, model.rows, raw)
+    if not math.isfinite(found.cost):
+        raise ValueError(
+            "no correction that the errors allow puts all the rows on one fit, as the covariance of their misses is "
+            "singular; give more of the entries an error of their own"
+        )
+    if found.theta is None:
         raise ValueError(
             "the best fit does not involve B at all, so no X expresses it; make another column the response"
         )
-    if not converged:
-        warning = "the iteration for an error in each entry did not converge; is there a trend?"
-    x, intercept, centre = (like(values, x) for values in (-z[:n, None] / z[n], -z[-1:] / z[n], shift[:n]))
-    return Solution(x, intercept, centre, cost, None if factor is None else like(factor, x), converged, warning)
+    uncertainty: Known | str = UNDETERMINED
+    if found.descent and found.descent.converged:
+        uncertainty = found.descent.covariance(formula) or UNDETERMINED
+        if formula == JACKKNIFE and not isinstance(uncertainty, str):
+            refits = _refits(found.descent, found.theta, model, raw)
+            uncertainty = jackknife.covariance(partial(jackknife.factor_of_refits, refits), problem.d)
+    return Solution(found.theta[:-1], found.theta[-1], rows.shift[: problem.n], found.cost, uncertainty, found.warning)
+
+
+def covariance_at(problem: Problem, model: ErrorModel, theta: Array, formula: str) -> Known | str:
+    """The covariance of a solution that was found otherwise, for errors that all rows share but for their size."""
+    std = model.column_std(problem.k)
+    descent = _descent(problem, model, Rows(problem, model, means(problem, model), nonzero_or_one(std)), theta, std > 0)
+    descent.rebase()
+    return descent.covariance(formula) or UNDETERMINED
 
 
 def cost_of(problem: Problem, model: ErrorModel, x: Array, intercept: Array) -> float:
     problem.check_finite()
-    return cost_at(problem, model, np.concatenate([to_numpy(x)[:, 0], [-1.0], to_numpy(intercept)]))
+    rows = _as_given(problem, model)
+    return _cost_at(rows, rows.hyperplanes(to_numpy(x), to_numpy(intercept)))
 
 
-def _means(problem: Problem, model: ErrorModel) -> Array:
-    zeros, ones = (like(np.full(problem.k, value), problem.prototype) for value in (0.0, 1.0))
+def means(problem: Problem, model: ErrorModel) -> Array:
+    """The weighted means, on the host; zeros if there is no intercept."""
     if not model.intercept:
         return np.zeros(problem.k)
+    zeros, ones = (like(np.full(problem.k, value), problem.prototype) for value in (0.0, 1.0))
     return to_numpy(centring.means(problem, Adjustment(model.weights, zeros, ones), all_columns=True)[0])
 
 
-def _searched(rows: Rows, model: ErrorModel, local: Descent) -> tuple[Descent, str | None]:
+def _survey(noisy: Array, d: int, table: Array, first: int, weights: Array) -> tuple[Array, Array, int | None]:
+    """The sums of the logarithms of the errors, their counts, and one more than the first row with too few."""
+    xp, k = namespace(table), len(noisy)
+    std = (table if table.shape[1] == k else xp.sqrt(table[:, :: k + 1])) * like(noisy, table)
+    used = xp.ones_like(std[:, 0]) if weights is None else xp.astype(weights[:, 0] > 0, std.dtype)
+    present = xp.astype(std > 0, std.dtype)
+    stuck = (present @ like(noisy, table) < d) & (used > 0)
+    first_stuck = first + int(xp.nonzero(stuck)[0][0]) + 1 if count(stuck) else None
+    return used @ xp.log(std + (1 - present)), used @ present, first_stuck
+
+
+def _as_given(problem: Problem, model: ErrorModel) -> Rows:
+    return Rows(problem, model, np.zeros(problem.k), np.ones(problem.k))
+
+
+def _cost_at(rows: Rows, z: Array) -> float:
+    planes = z.reshape(rows.d, -1)
+    z = (planes / np.abs(planes[:, :-1]).max(axis=1, keepdims=True)).ravel()
+    return float(sums_over(rows, z, np.eye(len(z), 1)).cost)
+
+
+def _descent(problem: Problem, model: ErrorModel, rows: Rows, theta: Array, noisy: Array) -> Descent:
+    z = rows.hyperplanes(theta[:-1], theta[-1]).reshape(problem.d, -1)
+    z[:, -1] *= model.intercept
+    descent = Descent(rows, z.ravel(), np.append(noisy, False), np.append(np.ones(problem.k, bool), model.intercept))
+    if not model.intercept or noisy.all():
+        return descent
+    return descent.without_constant_columns(
+        max(1e-13, 2 * problem.precision.roundoff) * np.abs(rows.shift) / rows.units
+    )
+
+
+def _lowest(start: Descent, model: ErrorModel, used: int, raw: Rows | None) -> _Minimum:
+    """``used`` rows have a weight. The ``raw`` rows are given if a line along an axis may meet exact entries."""
+    start.run()
+    best, warning = _searched(start, model, used)
+    if not best.converged:
+        warning = "the iteration for errors that vary by row did not converge; is there a trend?"
+    planes = best.rows.in_callers_units(best.planes).T
+    found = _Minimum(solution_of(planes)[0] if best.involves_responses() else None, best.sums.cost, best, warning)
+    for axis in line.along_axes(raw, model.intercept) if raw else ():
+        assert raw
+        if (cost := _cost_at(raw, axis)) < found.cost * (1 - line.TOLERANCE):
+            found = _Minimum(solution_of(axis[:, None])[0] if axis[1] else None, cost, None, None)
+    return found
+
+
+def _searched(local: Descent, model: ErrorModel, used: int) -> tuple[Descent, str | None]:
     """The lowest minimum, and a warning about it."""
-    n = len(local.z) - 2
-    # With errors in one column alone, the fit is weighted least squares.
-    if np.count_nonzero(local.noisy) < 2 or local.sums.cost == 0:
+    n, d = local.rows.n, local.rows.d
+    # With errors in only d columns, the fit is weighted least squares.
+    if np.count_nonzero(local.noisy) <= d or not 0 < local.sums.cost < math.inf:
         return local, None
-    if n == 1:
-        best, finished = line.lowest(rows, local, model.intercept)
+    if n == d == 1:
+        best, finished = line.lowest(local, model.intercept)
         return best, None if finished else "the search over all slopes did not finish, so another line may fit better"
-    freedom = model.rows - n - model.intercept
+    freedom = (used - n - model.intercept) * d
     margin = 1 + _EQUALLY_GOOD / max(freedom, 1)
-    best, *others = starts.minima(rows, local, margin)
+    best, *others = starts.minima(local, margin)
     if not others or freedom < 1 or others[0].sums.cost > margin * best.sums.cost:
         return best, None
     return best, (
@@ -128,31 +192,12 @@ def _searched(rows: Rows, model: ErrorModel, local: Descent) -> tuple[Descent, s
     )
 
 
-def _lines_along_axes(problem: Problem, model: ErrorModel, typical: TypicalErrors) -> list[Array]:
-    """The horizontal or vertical lines that pass through all the exact entries of a column."""
-    columns = np.flatnonzero(typical.exact_entries > model.intercept)
-    if problem.n > 1 or not typical.std.all() or not columns.size:
-        return []
-    rows = Rows(problem, model, np.zeros(2), np.ones(2))
-    values = {column: line.shared_exact_value(rows, int(column)) for column in columns}
-    return [
-        np.append(np.eye(2)[column], -value)
-        for column, value in values.items()
-        if value is not None and (model.intercept or value == 0)
-    ]
-
-
-@dataclass(frozen=True)
-class RowCorrection:
-    """Moves each row to the hyperplane z, each entry in proportion to its variance."""
-
-    #: The caller's own array, which is not copied.
-    std: Matrix
-    noisy: Array
-    z: Array
-
-    def project(self, rows: Array) -> Array:
-        normal, offset = self.z[:-1], self.z[-1]
-        variances = (namespace(rows).astype(self.std, rows.dtype) * self.noisy) ** 2
-        multipliers = (rows @ normal + offset) / nonzero_or_one(variances @ normal**2)
-        return rows - multipliers[:, None] * variances * normal
+def _refits(best: Descent, theta: Array, model: ErrorModel, raw: Rows | None) -> Iterator[Array]:
+    """The change in the parameters when each row is left out. Each refit searches as the fit itself did."""
+    weights = computed(model.weights)
+    for row in range(best.rows.m):
+        if weights is None or float(weights[row, 0]) > 0:
+            found = _lowest(best.without(row), model, model.rows - 1, raw and raw.without(row))
+            if found.theta is None or (found.descent and not found.descent.is_determined()):
+                raise jackknife.UndeterminedError(row)
+            yield (found.theta - theta).reshape(1, -1)

@@ -3,7 +3,9 @@
 For any multipliers λᵢ that sum to zero, Cauchy and Schwarz give χ²(z) ≥ (Σ λᵢ rᵢ)² / Σ λᵢ² sᵢ², whatever the offset.
 Fix the weights ωᵢ = 1/sᵢ² at one angle, centre the rows by them, and take λᵢ = ωᵢ rᵢ(z). Then
 
-    χ²(z) ≥ (zᵀN z)² / Σⱼ zⱼ² · zᵀMⱼ z,    with N = Σ ω cᵀc and Mⱼ = Σ ω² σⱼ² cᵀc.
+    χ²(z) ≥ (zᵀN z)² / Σₐᵦ zₐ zᵦ · zᵀMₐᵦ z,    with N = Σ ω cᵀc and Mₐᵦ = Σ ω² Σₐᵦ cᵀc.
+
+Across rows, ω is the inverse of the m×m covariance of the misses, and the same holds.
 
 This bound holds at all angles, and touches χ² at the one chosen. So one pass yields a quartic whose roots say which
 angles cannot beat the best line so far. The next pass is made in the middle of what is left, until nothing is. On
@@ -22,6 +24,7 @@ from ftls_gpu._numerics.precision import ROUNDOFF
 
 from .newton import Descent
 from .rows import Block, Rows
+from .sums import whitening_across_rows
 
 #: A minimum is global to within this part of its χ².
 TOLERANCE = 1e-9
@@ -38,7 +41,7 @@ class _Moments(NamedTuple):
 
     #: The ω-weighted means of the two distances; zero if there is no intercept.
     centre: Array
-    #: N, M₀ and M₁, each 3×3 and about that centre.
+    #: 3×3 and about that centre: N, which is also M across the line; M between the two directions; and M along it.
     matrices: Array
 
     def about(self, centre: Array) -> Array:
@@ -47,20 +50,22 @@ class _Moments(NamedTuple):
         return move.T @ self.matrices @ move
 
 
-def lowest(rows: Rows, best: Descent, with_offset: bool) -> tuple[Descent, bool]:
+def lowest(best: Descent, with_offset: bool) -> tuple[Descent, bool]:
     """The global minimum, given a local one; and whether the search was finished."""
     angle, level = _angle(best), best.sums.cost
     arcs = [(angle - math.pi / 2, angle + math.pi / 2)]
     for _ in range(_MAX_PASSES):
         axes = np.array([[math.cos(angle), math.sin(angle), 0], [-math.sin(angle), math.cos(angle), 0], [0, 0, 1]])
-        moments = rows.fold(partial(_block_moments, like(axes, rows.prototype), with_offset), _merged)
+        moments = best.rows.fold(partial(_block_moments, axes, with_offset), _merged)
         found = None
+        if not np.isfinite(moments.matrices).all():
+            break
         if (cost := float(moments.matrices[0, 0, 0])) < level * (1 - TOLERANCE):
             found = best.restarted(axes[0] - moments.centre[0] * axes[2])
             found.run()
             best = min(best, found, key=lambda descent: descent.sums.cost)
             level = min(cost, best.sums.cost)
-        arcs = _common(arcs, _not_excluded(moments.matrices, axes, angle, level * (1 - TOLERANCE)))
+        arcs = _common(arcs, _not_excluded(moments.matrices, angle, level * (1 - TOLERANCE)))
         if not arcs:
             return best, True
         angle = _angle(best) if found is best else sum(max(arcs, key=lambda arc: arc[1] - arc[0])) / 2
@@ -69,16 +74,23 @@ def lowest(rows: Rows, best: Descent, with_offset: bool) -> tuple[Descent, bool]
     return best, False
 
 
-def shared_exact_value(rows: Rows, column: int) -> float | None:
-    """The value of all the exact entries of a column, if they have only one.
+def along_axes(rows: Rows, with_offset: bool) -> list[Array]:
+    """The horizontal or vertical lines that pass through all the exact entries of a column.
 
-    A line along the other axis meets them all, and none needs correcting. χ² jumps down at just that angle, so
-    no search would find it.
+    None of those entries then needs correcting. χ² jumps down at just that angle, so no search would find it.
     """
+    values = [_shared_exact_value(rows, column) for column in range(2)]
+    return [
+        np.append(axis, -value)
+        for axis, value in zip(np.eye(2), values, strict=True)
+        if value is not None and (with_offset or value == 0)
+    ]
 
+
+def _shared_exact_value(rows: Rows, column: int) -> float | None:
     def extremes(block: Block) -> tuple[float, float]:
         xp, values, ones = namespace(block.columns), block.columns[column, :], block.columns[2, :]
-        exact = xp.where(block.variances[column, :] == 0, ones, xp.zeros_like(ones)) > 0
+        exact = xp.where(block.own_variances()[column, :] == 0, ones, xp.zeros_like(ones)) > 0
         if not count(exact):
             return math.inf, -math.inf
         found = values[exact] / ones[exact]
@@ -93,17 +105,23 @@ def _angle(descent: Descent) -> float:
 
 
 def _block_moments(axes: Array, with_offset: bool, block: Block) -> _Moments:
-    xp, turned = namespace(axes), axes @ block.columns
-    spreads = axes[0, :] ** 2 @ block.variances
-    weights = xp.astype(spreads > 0, axes.dtype) / nonzero_or_one(spreads)
-    centre = np.zeros(3)
+    xp, axes = namespace(block.columns), like(axes, block.columns)
+    turned, centre = axes @ block.columns, np.zeros(3)
+    across, along = block.between(axes[:2, :], axes[0, :]), block.between(axes[1:2, :], axes[1, :])[0, :]
+    if not block.is_across_rows:
+        weighted = turned * (xp.astype(across[0, :] > 0, axes.dtype) / nonzero_or_one(across[0, :]))
+    elif (whitening := whitening_across_rows(axes[0, :], block)) is not None:
+        weighted = turned @ whitening.T @ whitening
+    else:
+        return _Moments(centre[:2], np.full((3, 3, 3), math.nan))
     if with_offset:
-        sums = to_numpy(turned @ (weights * turned[2, :]))
+        sums = to_numpy(weighted @ turned[2, :])
         centre[:2] = sums[:2] / (sums[2] or 1.0)
-        turned = turned - like(centre[:, None], axes) * turned[2:, :]
-    weighted = turned * weights
-    matrices = [weighted @ turned.T, *((weighted * block.variances[j, :]) @ weighted.T for j in range(2))]
-    return _Moments(centre[:2], to_numpy(xp.stack(matrices)))
+        turned, weighted = (lines - like(centre[:, None], axes) * lines[2:, :] for lines in (turned, weighted))
+    m = turned.shape[1]
+    spread = [weighted @ xp.reshape(v, (m, m)) if block.is_across_rows else weighted * v for v in (across[1, :], along)]
+    matrices = to_numpy(xp.stack([lines @ weighted.T for lines in (turned, *spread)]))
+    return _Moments(centre[:2], (matrices + matrices.mT) / 2)
 
 
 def _merged(earlier: _Moments, later: _Moments) -> _Moments:
@@ -112,11 +130,13 @@ def _merged(earlier: _Moments, later: _Moments) -> _Moments:
     return _Moments(centre, earlier.about(centre) + later.about(centre))
 
 
-def _not_excluded(matrices: Array, axes: Array, angle: float, level: float) -> list[Arc]:
+def _not_excluded(matrices: Array, angle: float, level: float) -> list[Arc]:
     """The arcs on which the bound is below ``level``. Polynomials are in the tangent of the turn from ``angle``."""
     size = max(matrices[0, 0, 0], matrices[0, 1, 1]) or 1.0
-    n, *m = (np.array([matrix[1, 1], 2 * matrix[0, 1], matrix[0, 0]]) / size for matrix in matrices)
-    denominator = sum(np.convolve(np.convolve(axes[1::-1, j], axes[1::-1, j]), m[j]) for j in range(2))
+    n, between, along = (np.array([matrix[1, 1], 2 * matrix[0, 1], matrix[0, 0]]) / size for matrix in matrices)
+    denominator = np.zeros(5)
+    for power, part in enumerate((along, 2 * between, n)):
+        denominator[power : power + 3] += part
     quartic = np.convolve(n, n) - level / size * denominator
     # A double root may come out complex, so every root's real part is taken as an edge.
     edges = [-math.pi / 2, *sorted(np.arctan(np.roots(quartic).real)), math.pi / 2]

@@ -1,6 +1,6 @@
 """Newton's method for a local minimum of χ².
 
-It treats the hyperplane z as a direction, so no column is special and a steep line is no harder than a flat one. Each
+Only the span of the hyperplanes matters, so no column is special and a steep line is no harder than a flat one. Each
 pass is made in a basis in which York's matrix was the identity at the last step, so bad conditioning costs no digits.
 All arrays here are small, and on the host.
 """
@@ -9,11 +9,13 @@ import math
 
 import numpy as np
 
-from ftls_gpu._models.covariance import propagated
+from ftls_gpu._models.covariance import FIRST_ORDER, SANDWICH, SECOND_ORDER, Known, moved, solution_of
 from ftls_gpu._numerics.linalg import Array, nonzero_or_one
 from ftls_gpu._numerics.precision import ROUNDOFF
 
-from .rows import Rows, Sums
+from .rows import Rows
+from .sandwich import scatter_root
+from .sums import Sums, sums_over
 
 _MAX_PASSES = 100
 # Each step that fails is cut to a quarter, and one that gains more than expected is made four times as long.
@@ -25,45 +27,91 @@ _FIRST_ORDER_HOLDS = 1.08
 
 
 class Descent:
-    """``z`` has an entry for each column and then the offset. The masks say which have errors, and which may move."""
+    """``z`` holds d hyperplanes, each with an entry for each column and then the offset.
+
+    The masks say which of those entries have errors, and which may move.
+    """
 
     def __init__(self, rows: Rows, z: Array, noisy: Array, free: Array) -> None:
-        self._rows, self.noisy, self._free = rows, noisy, free
-        self.z, self.converged = z, False
-        self._basis = self.tangents(z)
-        self.sums = rows.sums(z, self._basis)
+        self.rows, self.noisy, self.free, self.converged = rows, noisy, free, False
+        self._start_at(z)
         if not math.isfinite(self.sums.cost):  # A row whose only errors meet a zero in the start.
-            self.z = z + 1e-3 * np.max(np.abs(z) * noisy) * noisy
-            self.sums = rows.sums(self.z, self._basis)
+            nudges = 1e-3 * np.cos(np.outer(np.arange(rows.d), np.arange(len(noisy)))) * noisy
+            self._start_at(self.z + nudges.ravel())
+
+    @property
+    def planes(self) -> Array:
+        return self.z.reshape(self.rows.d, -1)
 
     def restarted(self, z: Array) -> "Descent":
-        return Descent(self._rows, z, self.noisy, self._free)
+        return Descent(self.rows, z, self.noisy, self.free)
+
+    def without(self, row: int) -> "Descent":
+        return Descent(self.rows.without(row), self.z, self.noisy, self.free)
 
     def without_constant_columns(self, rounding: Array) -> "Descent":
         """Centring leaves only the ``rounding`` of an exact column that is constant, which must not be fitted."""
-        lengths = self._basis @ np.sqrt(np.diagonal(self.sums.normal))
+        lengths = (self._basis @ np.sqrt(np.diagonal(self.sums.normal)))[: len(self.noisy)]
         constant = np.append(lengths[:-1] <= rounding * lengths[-1], False) & ~self.noisy
-        return Descent(self._rows, self.z, self.noisy, self._free & ~constant) if constant.any() else self
+        return Descent(self.rows, self.z, self.noisy, self.free & ~constant) if constant.any() else self
 
-    def tangents(self, z: Array) -> Array:
-        """The axes along which z may move. The cost does not change along z itself, so its largest entry is held."""
-        return np.eye(len(z))[:, self._free & (np.arange(len(z)) != np.argmax(np.abs(z) * self.noisy))]
+    def movable(self, z: Array) -> Array:
+        """A mask of the entries of one hyperplane. The cost is the same all over the span, so d large ones are held."""
+        movable = self.free.copy()
+        movable[_pivots(z.reshape(self.rows.d, -1) * self.noisy)] = False
+        return movable
 
     def run(self) -> None:
-        self.converged = self._reaches_a_minimum()
+        self.converged = math.isfinite(self.sums.cost) and self._reaches_a_minimum()
 
-    def covariance_factor(self, to_caller: Array) -> Array:
-        """F, where F Fᵀ is the covariance of x and the intercept; None if they are not determined.
+    def rebase(self) -> None:
+        """Finds the sums again in the whitened basis, as a step would have."""
+        self._basis = self._basis @ whitening_of(self.sums.normal)
+        self.sums = sums_over(self.rows, self.z, self._basis)
 
-        That is N⁻¹ for York's matrix N, or H⁻¹ N H⁻¹ with the Hessian H. ``to_caller`` takes z to the caller's units.
+    def involves_responses(self) -> bool:
+        """Whether the hyperplanes can be solved for B."""
+        responses = slice(self.rows.n, -1)
+        sizes = np.where(self.noisy[responses], np.max(np.abs(self.planes) * self.noisy), 1e-290)
+        block = self.planes[:, responses] / sizes
+        return bool((abs(block[0, 0]) if len(block) == 1 else np.linalg.svd(block, compute_uv=False)[-1]) > 1e-14)
+
+    def is_determined(self) -> bool:
+        return self.converged and self._is_strict(*_principal_axes(self.sums)[:2])
+
+    def covariance(self, formula: str) -> Known | None:
+        """The covariance of X and the intercepts, in the caller's units; None if they are not determined.
+
+        For York's matrix N and the Hessian H, that of first order is N⁻¹, and that of second order H⁻¹ N H⁻¹. Under any
+        name that is not one of those or the sandwich, it is the first unless the second is much larger.
         """
         whitening, curvatures, axes = _principal_axes(self.sums)
-        if whitening.shape[1] < len(self.z) - 2 + self._free[-1] or curvatures[0] <= 0:
+        if not self._is_strict(whitening, curvatures):
             return None
-        first_order = propagated(to_caller @ self.z[:, None], to_caller @ self._basis @ whitening @ axes)
-        full = first_order / curvatures
-        holds = np.all(np.linalg.norm(full, axis=1) <= _FIRST_ORDER_HOLDS * np.linalg.norm(first_order, axis=1))
-        return first_order if holds else full
+        basis, d = self._basis @ whitening @ axes, self.rows.d
+        theta, inverse = solution_of(self.rows.in_callers_units(self.planes).T)
+        moves = self.rows.in_callers_units(basis.T.reshape(len(curvatures), d, -1)).mT
+        first = (moved(theta, moves) @ inverse).reshape(len(curvatures), -1).T
+        second = first / curvatures
+        if formula == SANDWICH:
+            return Known(second @ scatter_root(self.rows, self.z, basis), None, SANDWICH, d)
+        if formula not in (FIRST_ORDER, SECOND_ORDER):
+            holds = np.all(np.linalg.norm(second, axis=1) <= _FIRST_ORDER_HOLDS * np.linalg.norm(first, axis=1))
+            formula = FIRST_ORDER if holds else SECOND_ORDER
+        return Known(first if formula == FIRST_ORDER else second, None, formula, d)
+
+    def _is_strict(self, whitening: Array, curvatures: Array) -> bool:
+        return bool(whitening.shape[1] >= (self.rows.n + self.free[-1]) * self.rows.d and curvatures[0] > 0)
+
+    def _start_at(self, z: Array) -> None:
+        planes = z.reshape(self.rows.d, -1)
+        self.z = np.linalg.solve(planes[:, _pivots(planes * self.noisy)], planes).ravel()
+        self._movable = self.movable(self.z)
+        self._basis = self._axes(self._movable)
+        self.sums = sums_over(self.rows, self.z, self._basis)
+
+    def _axes(self, movable: Array) -> Array:
+        return np.eye(len(self.z))[:, np.tile(movable, self.rows.d)]
 
     def _reaches_a_minimum(self) -> bool:
         failures = 0
@@ -90,12 +138,12 @@ class Descent:
     def _moved(self, move: Array, whitening: Array, gain: float) -> bool:
         """Makes the move if it is for the better."""
         z, cost = self.z + move, self.sums.cost
-        held = self.tangents(z)
-        basis = self._basis @ whitening if np.array_equal(held.any(axis=1), self._basis.any(axis=1)) else held
-        trial = self._rows.sums(z, basis)
+        movable = self.movable(z)
+        basis = self._basis @ whitening if np.array_equal(movable, self._movable) else self._axes(movable)
+        trial = sums_over(self.rows, z, basis)
         hidden = gain <= _HIDDEN_GAIN * cost and trial.cost <= cost * (1 + _HIDDEN_GAIN)
         if better := bool(trial.cost < cost or (hidden and _slope(trial) < _slope(self.sums) / 2)):
-            self.z, self._basis, self.sums = z, basis, trial
+            self.z, self._movable, self._basis, self.sums = z, movable, basis, trial
         return better
 
     def _rounding(self) -> float:
@@ -110,6 +158,14 @@ def whitening_of(normal: Array) -> Array:
     values, vectors = np.linalg.eigh(normal / lengths / lengths[:, None])
     real = values > 1e-15 * values.max(initial=0)
     return vectors[:, real] / np.sqrt(values[real]) / lengths[:, None]
+
+
+def _pivots(planes: Array) -> list[int]:
+    """The columns that Gaussian elimination takes, with the largest pivot in each row."""
+    pivots = [int(np.argmax(np.abs(planes[0])))]
+    if len(planes) == 1:
+        return pivots
+    return pivots + _pivots(planes[1:] - np.outer(planes[1:, pivots[0]], planes[0] / (planes[0, pivots[0]] or 1.0)))
 
 
 def _principal_axes(sums: Sums) -> tuple[Array, Array, Array]:

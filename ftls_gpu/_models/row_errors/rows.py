@@ -1,109 +1,180 @@
-"""The rows of a York fit with their variances, and the sums over them that give χ² and its derivatives.
+"""The rows of a York fit, with the covariances of their errors.
 
 Blocks are handed out transposed, a line for each column, because array operations are slow along short rows. The last
 line is the column of ones that the offset multiplies, and has no error. All lines carry the roots of the weights.
 """
 
-import math
+import copy
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from functools import partial, reduce
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ftls_gpu._backends.adjustment import Adjustment
-from ftls_gpu._backends.passes import Merge, added
+from ftls_gpu._backends.matrices import is_dask
+from ftls_gpu._backends.passes import Merge
 from ftls_gpu._backends.problem import Problem
-from ftls_gpu._models.error_model import ErrorModel
-from ftls_gpu._numerics.linalg import Array, count, like, namespace, nonzero_or_one, to_numpy
-from ftls_gpu._numerics.precision import ROUNDOFF
+from ftls_gpu._models.error_model import ErrorModel, correlation_slack
+from ftls_gpu._numerics.linalg import Array, identity, like, namespace
 
 _Result = TypeVar("_Result")
 
 # Data of up to this many entries is read once and kept, as a search visits it many times.
-_KEPT_ENTRIES = 2**15
+_KEPT_ENTRIES = 2**19
+# Of a Dask array, whose blocks would have to travel, only this part of that.
+_KEPT_OF_DASK = 1 / 16
+# On the host, the temporaries of a tile of this many entries stay in the second cache.
+_TILE_ENTRIES = 2**15
 
 
 class Block(NamedTuple):
+    #: (k + 1)×r
     columns: Array
+    #: k×r variances, or k²×r covariances; r may be 1 if all rows share them. Across rows, k²×r×r covariances.
     variances: Array
     #: The index of its first row in the whole.
     first: int = 0
 
+    @property
+    def k(self) -> int:
+        return int(self.columns.shape[0]) - 1
 
-class Sums(NamedTuple):
-    """χ² at a hyperplane z, and its derivatives in a given basis. With several z, each field has a leading axis."""
+    @property
+    def is_diagonal(self) -> bool:
+        return bool(self.variances.shape[0] == self.k)
 
-    cost: Any
-    #: Half of the gradient and of the Hessian.
-    gradient: Array
-    hessian: Array
-    #: York's matrix Σ ĉᵀĉ/s², for the rows ĉ corrected to z.
-    normal: Array
+    @property
+    def is_across_rows(self) -> bool:
+        return bool(self.variances.ndim == 3)
+
+    def own_variances(self) -> Array:
+        """The variance of each entry, k×r."""
+        if self.is_diagonal:
+            return self.variances
+        own = self.variances[:: self.k + 1, ...]
+        return namespace(own).linalg.diagonal(own) if self.is_across_rows else own
+
+    def between(self, others: Array, z: Array) -> Array:
+        """uᵀΣ z in each row, for each u of ``others``: from shapes (..., a, k + 1) and (..., k + 1) to (..., a, r)."""
+        xp, k = namespace(z), self.k
+        if self.is_diagonal:
+            return (others * z[..., None, :])[..., :k] @ self.variances
+        images = z[..., :k] @ xp.reshape(self.variances, (k, -1))
+        return others[..., :k] @ xp.reshape(images, (*z.shape[:-1], k, -1))
+
+    def summed(self, factors: Array) -> Array:
+        """The sum of Σ over the rows, each times its factor: from shape (..., r) to (..., k, k)."""
+        xp, k = namespace(factors), self.k
+        if self.variances.shape[1] == 1:
+            factors = xp.sum(factors, axis=-1, keepdims=True)
+        sums = factors @ xp.reshape(self.variances, (self.variances.shape[0], -1)).T
+        return sums[..., None] * identity(k, sums) if self.is_diagonal else xp.reshape(sums, (*sums.shape[:-1], k, k))
+
+    def part(self, start: int, stop: int) -> "Block":
+        variances = self.variances if self.variances.shape[1] == 1 else self.variances[:, start:stop]
+        return Block(self.columns[:, start:stop], variances, self.first + start)
+
+    def indices(self) -> Array:
+        """The index of each row in the whole."""
+        xp = namespace(self.columns)
+        return xp.arange(self.first, self.first + self.columns.shape[1], device=self.columns.device)
 
 
 class Rows:
     """The data less ``shift``, with each column and its errors divided by its entry of ``units``."""
 
     def __init__(self, problem: Problem, model: ErrorModel, shift: Array, units: Array) -> None:
-        self.prototype, self._std = problem.prototype, model.entry_std
-        scales = like(1 / units, self.prototype)
-        self._passes = problem.adjusted(
-            Adjustment(model.weights, like(shift, self.prototype), scales, ones=True)
-        ).passes
-        self._transposed = partial(_transposed, scales * like(model.std > 0, self.prototype))
+        self.m, self.n, self.d, self.shift, self.units = problem.m, problem.n, problem.d, shift, units
+        self._table, self._left_out = model.by_row, -1
+        small = partial(like, prototype=problem.prototype)
+        self._passes = problem.adjusted(Adjustment(model.weights, small(shift), small(1 / units), ones=True)).passes
+        scales, shared, level = (model.column_std(problem.k) > 0) / units, None, None
+        if not model.varies:
+            shared = model.column_std(problem.k) if model.correlation is None else model.covariance(problem.k)
+        if model.level is not None:
+            level = np.append(model.level[:-1] * units, model.level[-1] + model.level[:-1] @ shift)
+        self._read = partial(_block, scales, shared, level)
         self._kept: list[Block] = []
-        if problem.m * problem.k <= _KEPT_ENTRIES:
+        lazy = any(map(is_dask, problem.matrices.values()))
+        width = problem.k if model.by_row is None else model.by_row.shape[1]
+        if model.across_rows is not None:
+            pieces = self._passes.fold(lambda rows, *_: [rows], list.__add__)
+            self._kept = [_across_rows(namespace(pieces[0]).concat(pieces), model.across_rows, scales)]
+        elif problem.m * width <= _KEPT_ENTRIES * (_KEPT_OF_DASK if lazy else 1):
             self._kept = self.fold(lambda block: [block], list.__add__)
+
+    def without(self, row: int) -> "Rows":
+        """The same rows, with this one given the weight 0."""
+        view = copy.copy(self)
+        view._left_out, view._kept = row, [_without(row, block) for block in self._kept]
+        return view
 
     def fold(self, function: Callable[[Block], _Result], merge: Merge) -> _Result:
         """One pass: ``function`` of each block, merged in order."""
-        if len(self._kept) == 1:
-            return function(self._kept[0])
-        transposed = self._transposed
-        return self._passes.fold(lambda *block: function(transposed(*block)), merge, self._std)
+        if self._kept:
+            return reduce(merge, map(function, self._kept))
+        read, left_out, d = self._read, self._left_out, self.d
 
-    def sums(self, z: Array, basis: Array) -> Sums:
-        """One pass. The arguments and the result are on the host."""
-        found = self.fold(partial(block_sums, like(z[None, :], self.prototype), like(basis, self.prototype)), added)
-        cost, *matrices = (to_numpy(field)[0] for field in found)
-        return Sums(float(cost), *matrices)
+        def of_rows(rows: Array, first: int, table: Array) -> _Result:
+            tiles = _tiles(_without(left_out, read(rows, first, table)), d)
+            return reduce(merge, map(function, tiles))
+
+        return self._passes.fold(of_rows, merge, self._table)
+
+    def hyperplanes(self, x: Array, intercept: Array) -> Array:
+        """The d hyperplanes of a solution, one after the other, in these rows' units."""
+        z = np.concatenate([x, -np.eye(self.d)]).T
+        return np.column_stack([z * self.units, intercept + z @ self.shift]).ravel()
+
+    def in_callers_units(self, z: Array) -> Array:
+        """From hyperplanes in these rows' units, along the last axis."""
+        normals = z[..., :-1] / self.units
+        return np.concatenate([normals, z[..., -1:] - normals @ self.shift[:, None]], axis=-1)
 
 
-def _transposed(scales: Array, rows: Array, first: int, std: Array) -> Block:
-    xp = namespace(rows)
+def _block(scales: Array, shared: Array, level: Array, rows: Array, first: int, table: Array) -> Block:
+    """``table`` has these rows' standard deviations or covariances. If it is None, they are ``shared``."""
+    xp, columns = namespace(rows), _transposed(rows)
+    errors = like(np.reshape(shared, (-1, 1)), rows) if table is None else _transposed(table)
+    if errors.shape[0] == len(scales):
+        variances = (xp.astype(errors, rows.dtype, copy=False) * like(scales[:, None], rows)) ** 2
+    else:
+        factors = np.outer(scales, scales) * _definite(np.eye(len(scales)), errors)
+        variances = xp.astype(errors, rows.dtype, copy=False) * like(factors.reshape(-1, 1), rows)
+    return Block(columns if level is None else columns / (like(level, rows) @ columns), variances, first)
+
+
+def _across_rows(rows: Array, covariance: Array, scales: Array) -> Block:
+    xp, m, k = namespace(rows), rows.shape[0], len(scales)
+    wide = xp.astype(covariance, rows.dtype, copy=False)
+    pairs = xp.permute_dims(xp.reshape(wide, (k, m, k, m)), (0, 2, 1, 3))
+    pairs = xp.reshape(pairs, (k * k, m, m)) * like(np.outer(scales, scales).reshape(-1, 1, 1), rows)
+    return Block(_transposed(rows), pairs)
+
+
+def _definite(diagonal: Array, covariances: Array) -> Array:
+    """Factors that shrink correlations by their rounding, so that one of ±1 never makes a variance negative."""
+    xp = namespace(covariances)
+    eps = float(xp.finfo(covariances.dtype).eps) if xp.isdtype(covariances.dtype, "real floating") else 0.0
+    return 1 - 2 * correlation_slack(len(diagonal), eps) * (1 - diagonal)
+
+
+def _transposed(table: Array) -> Array:
     # Flattening the transpose copies it, so that each line is contiguous.
-    columns, errors = (xp.reshape(xp.reshape(table.T, (-1,)), table.shape[::-1]) for table in (rows, std))
-    variances = (xp.astype(errors, rows.dtype, copy=False) * scales[:, None]) ** 2
-    return Block(columns, xp.concat([variances, xp.zeros_like(variances[:1, :])]), first)
+    xp = namespace(table)
+    return xp.reshape(xp.reshape(table.T, (-1,)), table.shape[::-1])
 
 
-def block_sums(z: Array, basis: Array, block: Block) -> Sums:
-    """The sums at each row of ``z``. The cost is infinite where a row is missed that has no error across z."""
-    xp, (columns, variances, _) = namespace(z), block
-    misses, spreads = z @ columns, z**2 @ variances
-    barred = 0.0
-    if count(rigid := spreads == 0):
-        missed = xp.astype(xp.abs(misses) > 8 * ROUNDOFF * (xp.abs(z) @ xp.abs(columns)), z.dtype)
-        stuck = xp.sum(missed * xp.astype(rigid, z.dtype), axis=1)
-        barred = xp.where(stuck > 0, xp.full_like(stuck, math.inf), stuck)
-        misses, spreads = xp.where(rigid, spreads, misses), nonzero_or_one(spreads)
-    inverses = 1 / xp.sqrt(spreads)
-    pulls = misses * inverses
-    multipliers = pulls * inverses
-    moves = ((basis.T * z[:, None, :]) @ variances) * (multipliers * inverses)[:, None, :]
-    corrected = (basis.T @ columns) * inverses[:, None, :] - moves
-    overshot = corrected - moves
-    curvatures = multipliers**2 @ variances.T
-    return Sums(
-        cost=xp.sum(pulls**2, axis=1) + barred,
-        gradient=(corrected @ pulls[:, :, None])[:, :, 0],
-        hessian=overshot @ overshot.mT - (basis.T * curvatures[:, None, :]) @ basis,
-        normal=corrected @ corrected.mT,
-    )
+def _tiles(block: Block, d: int) -> list[Block]:
+    """With d responses, the sums need d³ times as many numbers for each row."""
+    lines, rows = block.columns.shape
+    step = max(_TILE_ENTRIES * (1 if isinstance(block.columns, np.ndarray) else 256) // (lines * d**3), 256)
+    return [block] if rows <= step else [block.part(start, min(start + step, rows)) for start in range(0, rows, step)]
 
 
-def cost_at(problem: Problem, model: ErrorModel, z: Array) -> float:
-    """χ² at a hyperplane in the caller's units, whose last entry is the offset."""
-    rows = Rows(problem, model, np.zeros(problem.k), np.ones(problem.k))
-    return float(rows.sums(z / np.abs(z[:-1]).max(), np.eye(len(z), 1)).cost)
+def _without(row: int, block: Block) -> Block:
+    if not block.first <= row < block.first + block.columns.shape[1]:
+        return block
+    others = namespace(block.columns).astype(block.indices() != row, block.columns.dtype)
+    return block._replace(columns=block.columns * others)

@@ -1,9 +1,10 @@
-"""Other minima of χ² for several predictors, by Newton's method from many starts at once: a search, not a proof.
+"""Other minima of χ² beyond lines, by Newton's method from many starts at once: a search, not a proof.
 
-Let the entries of z for the columns with errors have length 1. Then sᵢ² is at most the largest variance in row i, so
-χ²(z) ≥ zᵀK z, with K = Σ cᵀc over that variance. All that fit as well as a known minimum therefore lie in a cone
-around K's least eigenvector. If no row's s changes much within the cone, χ² is convex there, and has no other minimum.
-Otherwise starts are drawn from the cone. They descend on a sample of the rows, and those that end well go on with all.
+Let the entries of the hyperplanes Z for the columns with errors be orthonormal. Then Sᵢ is at most the largest
+eigenvalue of row i's covariance, so χ²(Z) ≥ trace(ZᵀK Z), with K = Σ cᵀc over a bound on that eigenvalue. All that fit
+as well as a known minimum therefore lie in a cone around K's d least eigenvectors. If no row's S changes much within the
+cone, χ² is convex there, and has no other minimum. Otherwise starts are drawn from the cone. They descend on a sample
+of the rows, and those that end well go on with all. Across rows K only sets the scale, and no rows are left out.
 """
 
 import math
@@ -13,10 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ftls_gpu._backends import hashing
-from ftls_gpu._numerics.linalg import Array, at_least, like, namespace, nonzero_or_one, to_numpy
+from ftls_gpu._numerics.linalg import Array, at_least, eigvalsh, like, namespace, nonzero_or_one, to_numpy
 
 from .newton import Descent, whitening_of
-from .rows import Block, Rows, block_sums
+from .rows import Block
+from .sums import block_sums
 
 # The most by which a row's s may change within the cone, for χ² to count as convex.
 _SMALL_CHANGE = 0.1
@@ -26,68 +28,85 @@ _NARROW_CONE = 0.3
 _MOST_STARTS, _FEWEST_STARTS, _MAX_STEPS = 96, 6, 50
 # A minimum of the sample goes on if it is within this factor of the known one's, and among the first few.
 _SAMPLE_SLACK, _MOST_FINALISTS = 1.5, 6
+# The starts that descend at once need about this many numbers for each temporary.
+_BATCH_ENTRIES = 2**22
+# Across rows, the starts may cost this much in all, at m³ each.
+_WORK_ACROSS_ROWS = 1e8
 _SEED = 0x59A1C3
 
 
 class _Survey(NamedTuple):
     #: K, in a given basis, on the host.
     lower_bound: Array
-    #: The largest ratio of a row's largest variance to its s² at the known minimum.
+    #: The largest ratio of a row's largest variance to that of its misses at the known minimum.
     sensitivity: float
     #: A priority sample (Duffield, Lund and Thorup), in which precise rows are likelier. It has a column for each row,
-    #: which holds its entries, their variances, its score and its priority.
-    sample: Array
+    #: which holds its entries, their variances, its score and its priority. Across rows, it is all of them.
+    sample: Array | Block
 
 
-def minima(rows: Rows, known: Descent, margin: float) -> list[Descent]:
+def minima(known: Descent, margin: float) -> list[Descent]:
     """Distinct minima, lowest first. They include any found within the factor ``margin`` of the lowest."""
-    noisy, level = known.noisy, margin * known.sums.cost
-    z = known.z / np.linalg.norm(known.z * noisy)
-    basis, size = np.column_stack([z, known.tangents(z)]), _SAMPLE_ROWS + _SAMPLE_ROWS_A_COLUMN * len(z)
-    survey = rows.fold(partial(_survey, like(basis, rows.prototype), size + 1), partial(_merged, size + 1))
+    noisy, level, d = known.noisy, margin * known.sums.cost, known.rows.d
+    z = np.linalg.solve(np.linalg.qr((known.planes * noisy).T, mode="r").T, known.planes)
+    basis = np.column_stack([z.T, np.eye(len(noisy))[:, known.movable(z)]])
+    size = _SAMPLE_ROWS + _SAMPLE_ROWS_A_COLUMN * len(noisy)
+    survey = known.rows.fold(partial(_survey, basis, d, size + 1), partial(_merged, size + 1))
 
     # In these coordinates the cone is about as wide as it is long.
     lengths = basis.T @ (noisy[:, None] * basis)
     metric = survey.lower_bound + level * lengths
     turn = whitening_of(metric)
-    if turn.shape[1] < 2:
+    if turn.shape[1] <= d:
         return [known]
-    cone = math.sqrt(max(np.linalg.eigvalsh(level * turn.T @ lengths @ turn)[-2], 0.0))
+    cone = math.sqrt(max(np.linalg.eigvalsh(level * turn.T @ lengths @ turn)[-d - 1], 0.0))
     if 2 * cone * math.sqrt(survey.sensitivity) <= _SMALL_CHANGE:
         return [known]
 
     def whitened(descent: Descent) -> Array:
-        return _unit(turn.T @ metric @ np.linalg.lstsq(basis, descent.z)[0])
+        return _orthonormal((turn.T @ metric @ np.linalg.lstsq(basis, descent.planes.T)[0]).T)
 
-    sampled = survey.sample.shape[1] > size
-    count = _FEWEST_STARTS if sampled and cone < _NARROW_CONE else _MOST_STARTS * 36 // len(z) ** 2
+    if isinstance(survey.sample, Block):
+        block, sampled, count = survey.sample, False, min(int(_WORK_ACROSS_ROWS / known.rows.m**3), _MOST_STARTS // 3)
+    else:
+        block, sampled = _as_block(survey.sample, len(noisy), size), survey.sample.shape[1] > size
+        count = _FEWEST_STARTS if sampled and cone < _NARROW_CONE else _MOST_STARTS * 36 // len(noisy) ** 2
     starts = _starts(whitened(known), min(max(count, _FEWEST_STARTS), _MOST_STARTS))
-    ends, costs = _descended(_as_block(survey.sample, size), basis @ turn, starts)
+    step = max(_BATCH_ENTRIES // (size * len(noisy) * d**3), 1)
+    batches = (_descended(block, basis @ turn, starts[at : at + step]) for at in range(0, len(starts), step))
+    ends, costs = map(np.concatenate, zip(*batches, strict=True))
 
     found, seen = [known], [ends[0]]
     limit = margin * (_SAMPLE_SLACK * costs[0] if sampled else costs.min())
     for place in np.argsort(costs):
         if costs[place] <= limit and len(seen) <= _MOST_FINALISTS and _is_new(ends[place], seen):
             seen.append(ends[place])
-            descent = known.restarted(basis @ turn @ ends[place])
+            descent = known.restarted((ends[place] @ (basis @ turn).T).ravel())
             descent.run()
             if _is_new(whitened(descent), list(map(whitened, found))):
                 found.append(descent)
     return sorted(found, key=lambda descent: descent.sums.cost)
 
 
-def _survey(basis: Array, size: int, block: Block) -> _Survey:
-    xp, (columns, variances, first) = namespace(basis), block
-    largest = nonzero_or_one(xp.max(variances, axis=0))
-    ratios = largest / xp.maximum(basis[:, 0] ** 2 @ variances, 1e-30 * largest)
-    turned, scores = basis.T @ columns, columns[-1, :] ** 2 * xp.sqrt(ratios) / largest
+def _survey(basis: Array, d: int, size: int, block: Block) -> _Survey:
+    xp, (columns, variances, first), basis = namespace(block.columns), block, like(basis, block.columns)
+    largest = nonzero_or_one((xp.max if block.is_diagonal else xp.sum)(block.own_variances(), axis=0))
+    turned = basis.T @ columns
+    lower_bound = to_numpy((turned / largest) @ turned.T)
+    if block.is_across_rows:
+        return _Survey(lower_bound, math.inf, block)
+    z = basis[:, :d].T
+    spreads = xp.permute_dims(block.between(z[None, :, :], z), (2, 0, 1))
+    least = spreads[:, 0, 0] if d == 1 else eigvalsh(spreads)[:, 0]
+    ratios = largest / xp.maximum(least, 1e-30 * largest)
+    scores = columns[-1, :] ** 2 * xp.sqrt(ratios) / largest
     priorities = scores / like(hashing.uniforms(_SEED, first, first + scores.shape[0]), basis)
     chosen = _highest(priorities, size)
     sample = xp.concat(
         [xp.take(table, chosen, axis=1) for table in (columns, variances, xp.stack([scores, priorities]))]
     )
     sensitivity = float(xp.max(ratios * xp.astype(scores > 0, ratios.dtype)))
-    return _Survey(to_numpy((turned / largest) @ turned.T), sensitivity, sample)
+    return _Survey(lower_bound, sensitivity, sample)
 
 
 def _merged(size: int, earlier: _Survey, later: _Survey) -> _Survey:
@@ -106,9 +125,9 @@ def _highest(priorities: Array, size: int) -> Array:
     return xp.argsort(-priorities)[: min(size, priorities.shape[0])]
 
 
-def _as_block(sample: Array, size: int) -> Block:
+def _as_block(sample: Array, lines: int, size: int) -> Block:
     """The first ``size`` rows, weighted so that their χ² estimates that of all the rows."""
-    xp, lines = namespace(sample), (sample.shape[0] - 2) // 2
+    xp = namespace(sample)
     if sample.shape[1] <= size:
         return Block(sample[:lines, :], sample[lines:-2, :])
     inverse_chances = at_least(sample[-1, size] / nonzero_or_one(sample[-2, :size]), 1.0)
@@ -117,22 +136,24 @@ def _as_block(sample: Array, size: int) -> Block:
 
 def _starts(known: Array, count: int) -> Array:
     """The known minimum, and directions at all distances from it. The seed is fixed, as `tls` is repeatable."""
-    scatter = np.random.default_rng(_SEED).standard_normal((count, len(known))) / math.sqrt(len(known))
-    return _unit(known + np.append(0, np.geomspace(0.1, 10, count - 1))[:, None] * scatter)
+    scatter = np.random.default_rng(_SEED).standard_normal((count, *known.shape)) / math.sqrt(known.shape[1])
+    return _orthonormal(known + np.append(0, np.geomspace(0.1, 10, count - 1))[:, None, None] * scatter)
 
 
 def _descended(block: Block, basis: Array, points: Array) -> tuple[Array, Array]:
-    """Where trust-region Newton steps on the unit sphere lead each row of ``points``, and χ² there."""
+    """Where trust-region Newton steps lead each of the ``points``, which have d orthonormal rows, and χ² there."""
+    each = np.eye(points.shape[1])
+    directions = np.kron(each, basis)
 
     def sums_at(trials: Array) -> list[Array]:
-        z, directions = like(trials @ basis.T, block.columns), like(basis, block.columns)
+        z = (trials @ basis.T).reshape(len(trials), -1)
         return [np.array(to_numpy(field)) for field in block_sums(z, directions, block)[:3]]
 
     costs, gradients, hessians = sums_at(points)
     radii, active = np.full(len(points), 0.25), np.flatnonzero(np.isfinite(costs))
     for _ in range(_MAX_STEPS):
-        radial = points[active, :, None] * points[active, None, :]
-        across = np.eye(points.shape[1]) - radial
+        radial = np.kron(each, points[active].mT @ points[active])
+        across = np.eye(directions.shape[1]) - radial
         curvatures, axes = np.linalg.eigh(across @ hessians[active] @ across + costs[active, None, None] * radial)
         slopes = (gradients[active, None, :] @ axes)[:, 0, :]
         # Negative curvature is turned into descent.
@@ -143,7 +164,7 @@ def _descended(block: Block, basis: Array, points: Array) -> tuple[Array, Array]
             break
         lengths = np.linalg.norm(steps, axis=1)
         allowed = np.minimum(lengths, radii[active])
-        trials = _unit(points[active] + steps * (allowed / lengths)[:, None])
+        trials = _orthonormal(points[active] + (steps * (allowed / lengths)[:, None]).reshape(-1, *points.shape[1:]))
         found = sums_at(trials)
         better = found[0] < costs[active]
         radii[active] = np.where(better, np.minimum(2 * radii[active], 1.0), allowed / 4)
@@ -152,9 +173,9 @@ def _descended(block: Block, basis: Array, points: Array) -> tuple[Array, Array]
     return points, costs
 
 
-def _unit(vectors: Array) -> Array:
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+def _orthonormal(rows: Array) -> Array:
+    return rows / np.linalg.norm(rows, axis=-1, keepdims=True) if rows.shape[-2] == 1 else np.linalg.qr(rows.mT)[0].mT
 
 
-def _is_new(direction: Array, others: list[Array]) -> bool:
-    return bool(np.all(np.abs(np.array(others) @ direction) < 1 - 1e-7))
+def _is_new(span: Array, others: list[Array]) -> bool:
+    return bool(np.all(np.sum((np.array(others) @ span.T) ** 2, axis=(1, 2)) < len(span) - 2e-7))

@@ -30,7 +30,7 @@ def _fit_at(cut: Cut, problem: Problem, request: Request, method: str) -> Fit:
     fit = _split_fit(problem, cut, request) if cut.singular else _plain_fit(problem, cut, request)
     fit, spectrum = regularized(problem, fit, cut, request), cut.spectrum
     ratio = gap_ratio(spectrum.value(cut.rank - 1), spectrum.value(cut.rank)) if fit.rank else None
-    has_errors = problem.d == 1 and fit.rank == problem.n and not (cut.tie or fit.inaccuracy)
+    has_errors = (problem.d == 1 or request.wants_moments) and fit.rank == problem.n and not (cut.tie or fit.inaccuracy)
     moments = Moments(spectrum.values[:, None] * adjoint(spectrum.vectors), False) if has_errors else None
     return replace(fit, method=method, gap_ratio=ratio, moments=moments)
 

@@ -1,0 +1,112 @@
+"""How far rows are from a fit, in units of their errors, and the least correction that puts them on it.
+
+A row c with the covariance Σ misses the hyperplanes Z by r = c Z + offset, which has the covariance S = ZᴴΣ Z. Its
+correction is r S⁻¹ ZᴴΣ, and its residual is r W for a W with W Wᴴ = S⁻¹. We take W = D⁻¹ P^(−1/2), where D holds the
+standard deviations in S and P its correlations. That keeps each residual as near as can be to its own miss over its own
+error, and does not depend on the order or the units of the responses. Across rows, S is m×m and the same holds.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ftls_gpu._backends.matrices import Matrix
+from ftls_gpu._numerics.linalg import Array, adjoint, eigh, is_complex, like, namespace, nonzero_or_one, svd
+
+from .error_model import ErrorModel
+
+
+class Distances(NamedTuple):
+    #: m×d. The weights of the model are applied, but not its levels.
+    residuals: Array
+    #: m×k, to be taken off the rows.
+    corrections: Array
+
+
+def distances(model: ErrorModel, normals: Array, misses: Array) -> Distances:
+    """``normals`` is Z, k×d. The model's weights and errors are those of the rows that have these ``misses``."""
+    xp = namespace(misses)
+    roots = None if model.weights is None else xp.sqrt(like(model.weights, misses, xp.float64))
+    if model.across_rows is not None:
+        return _across_rows(model, normals, misses, xp.ones_like(misses) if roots is None else roots)
+    found = (_shared if model.by_row is None else _by_row)(model, normals, misses)
+    return found if roots is None else found._replace(residuals=found.residuals * roots)
+
+
+@dataclass(frozen=True)
+class RowCorrection:
+    """Moves each row to the hyperplanes z, by errors of its own."""
+
+    #: `ErrorModel.by_row`: the caller's own array, which is not copied.
+    std: Matrix
+    noisy: Array
+    #: A column for each hyperplane, with its offset last. It may be a vector if there is one.
+    z: Array
+
+    def project(self, rows: Array) -> Array:
+        return ModelCorrection(ErrorModel(True, 0, std=self.noisy, by_row=self.std), self.z).project(rows)
+
+
+@dataclass(frozen=True)
+class ModelCorrection:
+    """Moves rows to the hyperplanes z, by the errors of a model."""
+
+    model: ErrorModel
+    z: Array
+
+    def project(self, rows: Array) -> Array:
+        z = namespace(rows).reshape(like(self.z, rows), (rows.shape[1] + 1, -1))
+        model = self.model if self.model.across_rows is not None else replace(self.model, weights=None)
+        return rows - distances(model, z[:-1, :], rows @ z[:-1, :] + z[-1, :]).corrections
+
+
+def _shared(model: ErrorModel, normals: Array, misses: Array) -> Distances:
+    """From an SVD of Σ^(1/2) Z, since a large X would lose digits in S."""
+    xp, std = namespace(misses), like(model.column_std(normals.shape[0]), misses)
+    root = None if model.correlation is None else like(model.correlation_root(), misses)
+    errors = std[:, None] * normals if root is None else root @ (std[:, None] * normals)
+    sizes = nonzero_or_one(xp.linalg.vector_norm(errors, axis=0))
+    left, values, axes = svd(errors / sizes)
+    turned = (misses / sizes) @ adjoint(axes) / nonzero_or_one(values)
+    return Distances(turned @ axes, turned @ ((adjoint(left) if root is None else adjoint(left) @ root) * std))
+
+
+def _by_row(model: ErrorModel, normals: Array, misses: Array) -> Distances:
+    xp, k, table = namespace(misses), normals.shape[0], like(model.by_row, misses)
+    noisy = like(model.std, misses)[:, None]
+    if table.shape[1] == k:
+        images = table[:, :, None] ** 2 * (noisy * normals)
+    else:
+        images = noisy * (xp.reshape(table, (-1, k, k)) @ (noisy * normals))
+    whitening = _inverse_root(normals.T @ images)
+    residuals = misses[:, None, :] @ whitening
+    return Distances(residuals[:, 0, :], (residuals @ whitening.mT @ images.mT)[:, 0, :])
+
+
+def _across_rows(model: ErrorModel, normals: Array, misses: Array, roots: Array) -> Distances:
+    """A row of weight 0 has no bearing on the others, and is corrected by its own errors alone."""
+    xp, k, m = namespace(misses), normals.shape[0], misses.shape[0]
+    noisy, used = like(model.std, misses), xp.astype(roots > 0, misses.dtype)
+    z, roots = normals[:, 0] * noisy, nonzero_or_one(roots)
+    linked = xp.maximum(used * used.T, like(np.eye(m), misses))
+    images = xp.reshape(z @ xp.reshape(like(model.across_rows, misses), (k * m, k, m)), (k, m, m)) * linked
+    whitening = _inverse_root(xp.sum(images * z[:, None, None], axis=0)[None, :, :])[0, :, :]
+    residuals = whitening.T @ (misses * roots)
+    return Distances(residuals * used, (images @ (whitening @ residuals))[:, :, 0].T * noisy / roots)
+
+
+def _inverse_root(spreads: Array) -> Array:
+    """W for each S of a real stack. Nothing is made of a miss where there is no error."""
+    assert not is_complex(spreads)
+    xp, size = namespace(spreads), spreads.shape[-1]
+
+    def inverse_roots(values: Array, floor: float) -> Array:
+        present = xp.astype(values > floor, values.dtype)
+        return present / xp.sqrt(nonzero_or_one(values * present))
+
+    if size == 1:
+        return inverse_roots(spreads, 0.0)
+    scales = inverse_roots(xp.linalg.diagonal(spreads), 0.0)
+    values, vectors = eigh(spreads * scales[:, :, None] * scales[:, None, :])
+    return scales[:, :, None] * ((vectors * inverse_roots(values, np.finfo(float).eps)[:, None, :]) @ vectors.mT)

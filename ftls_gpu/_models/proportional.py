@@ -1,0 +1,167 @@
+"""Linnet's weighted Deming fit, for a line whose errors are in proportion to the level.
+
+With λ the variance of x's error over y's, the level of a row is (x̂ + λ ŷ)/(1 + λ) at its corrected point, and the row
+weighs the inverse square of that. The corrected point depends on the line, so the fit is a fixed point: weigh the rows,
+solve Deming's 2×2 eigenproblem, and repeat. The first weights come from the rows as they were measured.
+
+A level is a linear function of [x y 1], so no weight is ever stored. Many lines are iterated at once, which is how the
+jackknife refits without each row.
+"""
+
+import operator
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ftls_gpu._backends.problem import Problem
+from ftls_gpu._numerics.linalg import Array, count, like, namespace, nonzero_or_one, to_numpy
+
+from .error_model import ErrorModel
+from .jackknife import UndeterminedError
+from .row_errors.rows import Block, Rows
+
+_MAX_STEPS = 500
+# The iteration ends when no line moves by more than this part of the spread of the data.
+_TOLERANCE = 1e-13
+# Below this, a step that is no shorter than the last is rounding.
+_ROUNDING = 1e-9
+# The weights of all the lines that are iterated at once have about this many entries.
+_BATCH_ENTRIES = 2**18
+
+
+class Line(NamedTuple):
+    #: 1×1, and of one entry; on the host.
+    x: Array
+    intercept: Array
+    converged: bool
+
+
+class Linnet:
+    def __init__(self, problem: Problem, model: ErrorModel) -> None:
+        std, units = model.column_std(2), np.full(2, problem.check_finite() or 1.0)
+        self._rows = Rows(problem, replace(model, std=None, correlation=None), np.zeros(2), units)
+        level = np.append(_shares(model.covariance(2)), 0.0)
+        check_levels(self._rows, level)
+        if model.intercept:
+            # The lowest levels weigh the most, and moments about any other centre would lose digits.
+            moments = to_numpy(self._rows.fold(partial(_block_moments, level[None, :], np.array([-1])), operator.add))
+            self._rows = Rows(
+                problem, replace(model, std=None, correlation=None), units * moments[0, 2, :2] / moments[0, 2, 2], units
+            )
+        self.centre = self._rows.shift[:1]
+        self._covariance, self._intercept = model.covariance(2) / std.max() ** 2, model.intercept
+        self._measured = np.append(level[:2], level[:2] @ self._rows.shift / units[0])
+
+    def fit(self) -> Line:
+        z, converged = self._fixed_points(self._solved(self._measured[None, :], np.array([-1]))[0], np.array([-1]))
+        if not z[0, 1]:
+            raise ValueError("the best line is vertical, so no X expresses it; make the other column the response")
+        check_levels(self._rows, self._levels(z)[0])
+        slope, intercept = self._estimates(z)[0]
+        return Line(np.array([[slope]]), np.array([intercept]), bool(converged[0]))
+
+    def refits(self, line: Line) -> Iterator[Array]:
+        """The change in slope and intercept when each row is left out, for some rows at a time."""
+        m, z = self._rows.m, self._rows.hyperplanes(line.x, line.intercept)
+        step = max(_BATCH_ENTRIES // m, 16)
+        for start in range(0, m, step):
+            left_out = np.arange(start, min(start + step, m))
+            found, converged = self._fixed_points(np.tile(z / np.hypot(*z[:2]), (len(left_out), 1)), left_out)
+            if (failed := ~converged | (found[:, 1] == 0)).any():
+                raise UndeterminedError(int(left_out[failed][0]))
+            yield self._estimates(found) - np.append(line.x, line.intercept)
+
+    def _fixed_points(self, z: Array, left_out: Array) -> tuple[Array, Array]:
+        """Each row of z is a line with a unit normal, and has a row of the data ``left_out``."""
+        done, damping, last = np.zeros(len(z), bool), np.ones(len(z)), np.zeros_like(z)
+        for _ in range(_MAX_STEPS):
+            active = np.flatnonzero(~done)
+            found, spreads = self._solved(self._levels(z[active]), left_out[active])
+            steps = found * np.where(np.sum(found[:, :2] * z[active, :2], axis=1) < 0, -1, 1)[:, None] - z[active]
+            scaled = steps / np.column_stack([np.ones((len(active), 2)), nonzero_or_one(spreads)])
+            size, before = np.linalg.norm(scaled, axis=1), np.linalg.norm(last[active], axis=1)
+            # A line that swings to and fro is moved only part of the way.
+            damping[active] /= 1 + (np.sum(scaled * last[active], axis=1) < -0.5 * before**2)
+            z[active] += damping[active, None] * steps
+            done[active], last[active] = (
+                (size <= _TOLERANCE) | ((before > 0) & (before <= size) & (size < _ROUNDING)),
+                scaled,
+            )
+            if done.all():
+                break
+        return z, done
+
+    def _solved(self, levels: Array, left_out: Array) -> tuple[Array, Array]:
+        """Deming's line for each of these levels, and the weighted root mean square of the data."""
+        moments = to_numpy(self._rows.fold(partial(_block_moments, levels, left_out), operator.add))
+        means = moments[:, :2, 2] / moments[:, 2:, 2] * self._intercept
+        scatter = moments[:, :2, :2] - means[:, :, None] * moments[:, None, 2, :2]
+        (xx, xy, yy), (vx, vxy, vy) = (
+            np.moveaxis(m[..., [0, 0, 1], [0, 1, 1]], -1, 0) for m in (scatter, self._covariance)
+        )
+        # The least root of det(scatter − cost·Σ), in a form that allows a singular Σ.
+        half, determinant = (xx * vy + yy * vx) / 2 - xy * vxy, xx * yy - xy**2
+        root = np.sqrt(np.maximum(half**2 - determinant * (vx * vy - vxy**2), 0))
+        cost = determinant / nonzero_or_one(half + root)
+        xx, xy, yy = xx - cost * vx, xy - cost * vxy, yy - cost * vy
+        normals = np.where((xx >= yy)[:, None], np.column_stack([xy, -xx]), np.column_stack([yy, -xy]))
+        normals /= nonzero_or_one(np.linalg.norm(normals, axis=1, keepdims=True))
+        spreads = np.sqrt((moments[:, 0, 0] + moments[:, 1, 1]) / moments[:, 2, 2])
+        return np.column_stack([normals, -np.sum(normals * means, axis=1)]), spreads
+
+    def _levels(self, z: Array) -> Array:
+        return _at_corrected_points(self._measured, z, self._covariance)
+
+    def _estimates(self, z: Array) -> Array:
+        z = self._rows.in_callers_units(z)
+        return -z[:, ::2] / z[:, 1:2]
+
+
+def with_level(model: ErrorModel, x: Array, intercept: Array) -> ErrorModel:
+    """The model with the levels that this line gives."""
+    covariance = model.covariance(2)
+    z = np.concatenate([to_numpy(x)[0], [-1.0], to_numpy(intercept)])[None, :]
+    return replace(model, level=_at_corrected_points(np.append(_shares(covariance), 0.0), z, covariance)[0])
+
+
+def check_levels(rows: Rows, level: Array) -> None:
+    """``level`` is in the rows' own units."""
+
+    def first_bad(block: Block) -> tuple[int, float] | None:
+        levels = like(level, block.columns) @ block.columns
+        if not count(bad := levels <= 0):
+            return None
+        row = int(namespace(levels).nonzero(bad)[0][0])
+        return block.first + row, float(levels[row])
+
+    if found := rows.fold(first_bad, lambda earlier, later: earlier or later):
+        raise ValueError(not_positive(found[0], found[1] * rows.units[0]))
+
+
+def not_positive(row: int, level: float) -> str:
+    return (
+        f"weights='proportional' needs a positive level in every row, but row {row} has the level {level:.3g}; "
+        "remove that row, or give each row its own errors with noise_std"
+    )
+
+
+def _shares(covariance: Array) -> Array:
+    """The shares of x and y in the level: 1/(1 + λ) and λ/(1 + λ)."""
+    return np.diagonal(covariance)[::-1] / np.trace(covariance)
+
+
+def _at_corrected_points(level: Array, z: Array, covariance: Array) -> Array:
+    """The ``level`` of a row's corrected point, as a function of the row itself, for each line z."""
+    moves = z[:, :2] @ covariance
+    return level - z * (moves @ level[:2] / nonzero_or_one(np.sum(moves * z[:, :2], axis=1)))[:, None]
+
+
+def _block_moments(levels: Array, left_out: Array, block: Block) -> Array:
+    """The weighted 3×3 Gram matrix of [x y 1], for each level."""
+    xp, columns = namespace(block.columns), block.columns
+    kept = xp.astype(block.indices() != like(left_out[:, None], columns, xp.int64), columns.dtype)
+    weights = kept / nonzero_or_one((like(levels, columns) @ columns) ** 2)
+    return xp.reshape(weights @ xp.reshape(columns[:, None, :] * columns, (9, -1)).T, (-1, 3, 3))

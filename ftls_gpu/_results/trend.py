@@ -1,0 +1,92 @@
+"""Whether the size of the residuals changes with the level, which the errors of the fit did not allow for.
+
+A result keeps no data, so the fit takes the misses and responses of a few hundred evenly spaced rows. They are judged
+when a summary asks, by Spearman's rank correlation of each residual's size with its corrected response, and are then
+worth one number, which is all that is stored.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ftls_gpu._backends.matrices import computed, is_dask, is_sparse
+from ftls_gpu._backends.problem import Problem
+from ftls_gpu._models.distances import distances
+from ftls_gpu._models.error_model import ErrorModel
+from ftls_gpu._numerics.linalg import Array, is_complex, like, to_numpy
+
+_MOST_ROWS, _FEWEST_ROWS = 512, 15
+# Wider fits are not calibrations, and would have to keep more.
+_MOST_COLUMNS = 32
+# A change is plain if chance gives such a correlation once in 1,000 fits, and the sizes differ by this factor.
+_PLAIN_SCORE, _PLAIN_RATIO = 3.3, 1.5
+
+
+@dataclass(frozen=True)
+class Sample:
+    model: ErrorModel
+    x: Array
+    intercept: Array
+    #: Of every ``step``-th row.
+    misses: Array
+    responses: Array
+    step: int
+
+    def trend(self) -> float | None:
+        """The size of the residuals in the top third of the levels over that in the lowest, if it plainly changes."""
+        model, x, misses = self.model, to_numpy(self.x), to_numpy(self.misses)
+        n, d = x.shape
+        tables = {"weights": model.weights, "by_row": model.by_row}
+        own = {name: to_numpy(computed(table[:: self.step, :])) for name, table in tables.items() if table is not None}
+        with np.errstate(all="ignore"):
+            residuals, corrections = distances(replace(model, **own), np.vstack([x, -np.eye(d)]), misses)
+        responses = to_numpy(self.responses)
+        levels, sizes = responses - corrections[:, n:], np.abs(residuals)
+        if model.level is not None and x[0, 0]:
+            predictors = (responses + misses - to_numpy(self.intercept)) / x
+            sizes = sizes / (np.hstack([predictors, responses]) @ model.level[:2, None] + model.level[2])
+        used = own["weights"][:, 0] > 0 if "weights" in own else slice(None)
+        # The residuals of an exact fit are rounding, which does grow with the level.
+        real = np.abs(misses[used]).max(axis=0, initial=0) > 1e3 * np.finfo(responses.dtype).eps * np.abs(
+            responses
+        ).max(axis=0)
+        found = [
+            _change(level[used], sizes[used, j])
+            for j in np.flatnonzero(real)
+            for level in (levels[:, j], abs(levels[:, j]))
+        ]
+        score, ratio = max(found, default=(0.0, 1.0))
+        return ratio if score > _PLAIN_SCORE and not 1 / _PLAIN_RATIO < ratio < _PLAIN_RATIO else None
+
+
+def sample_of(problem: Problem, model: ErrorModel, x: Array, intercept: Array) -> Sample | None:
+    """None where that would take another read of the data, or where rows have no errors of their own."""
+    A, B = problem.matrices.values()
+    if not (problem.m >= _FEWEST_ROWS and problem.k <= _MOST_COLUMNS) or model.across_rows is not None or is_complex(x):
+        return None
+    if is_dask(A) or is_dask(B) or is_sparse(A) or is_sparse(B):
+        return None
+    xp, step = problem.xp, -(-problem.m // _MOST_ROWS)
+    A, B = A[::step, :], B[::step, :]
+    x, intercept = like(x, B, xp.float64), like(intercept, B, xp.float64)
+    misses = xp.astype(A, xp.float64, copy=False) @ x + intercept - xp.astype(B, xp.float64, copy=False)
+    return Sample(model, x, intercept, misses, xp.astype(B, problem.dtype), step)
+
+
+def _change(levels: Array, sizes: Array) -> tuple[float, float]:
+    """The rank correlation in units of its standard error, and the ratio of the sizes."""
+    m = len(levels)
+    if m < _FEWEST_ROWS or not np.isfinite(sizes).all():
+        return 0.0, 1.0
+    one, other = _centred_ranks(levels), _centred_ranks(sizes)
+    correlation = one @ other / (math.sqrt((one @ one) * (other @ other)) or 1.0)
+    ordered = sizes[np.argsort(levels)]
+    low, high = float(ordered[: m // 3].mean()), float(ordered[-(m // 3) :].mean())
+    return abs(correlation) * math.sqrt(m - 1), high / low if low else math.inf
+
+
+def _centred_ranks(values: Array) -> Array:
+    """Ties share their mean rank."""
+    ordered = np.sort(values)
+    return (np.searchsorted(ordered, values) + np.searchsorted(ordered, values, side="right") - len(values)) / 2

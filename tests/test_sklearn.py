@@ -50,3 +50,37 @@ def test_pipelines_grid_searches_and_names():
     assert "\n  w " in model.result_.summary()
     sketched = TLSRegressor(eps=0.5, method="sketch", random_state=0).fit(*measured(3000)).result_
     assert sketched.sketch_size < 1500
+
+
+def test_the_options_for_measurements():
+    x, y = np.abs(measured(30, 1)[0]) + 1, np.linspace(2, 3, 30)
+    options = {"weights": "proportional", "noise_std": [0.1, 0.2], "absolute_noise": True, "uncertainty": "sandwich"}
+    model = TLSRegressor(**options).fit(x, y + x[:, 0])
+    assert_allclose(model.result_.conf_int(), ft.tls(x, y + x[:, 0], fit_intercept=True, **options).conf_int())
+    with pytest.raises(ValueError, match="give one"):
+        model.fit(x, y, sample_weight=y)
+    with pytest.raises(ValueError, match="a sketched fit does not have"):
+        TLSRegressor(eps=0.1, uncertainty="sandwich").fit(x, y)
+
+
+def fits_where_it_lies(put, get, d):
+    (A, B), weights = (np.float32(array) for array in measured(d=d)), np.arange(300, dtype=np.float32)
+    model, expected = TLSRegressor().fit(put(A), put(B), put(weights)), TLSRegressor().fit(A, B, weights)
+    found = model.coef_, model.intercept_, model.predict(put(A))
+    assert {type(array) for array in found} == {type(put(A))}
+    for ours, theirs in zip(found, (expected.coef_, expected.intercept_, expected.predict(A)), strict=True):
+        assert_allclose(get(ours), theirs, atol=1e-4)
+    assert model.score(put(A), put(B), put(weights)) == pytest.approx(expected.score(A, B, weights), rel=1e-5)
+    with pytest.raises(ValueError, match="X has 2 features"):
+        model.predict(put(A[:, :2]))
+
+
+@pytest.mark.parametrize("d", [1, 2])
+def test_it_takes_cupys_arrays(cuda, d):
+    fits_where_it_lies(cuda.put, cuda.get, d)
+
+
+@pytest.mark.parametrize("d", [1, 2])
+@pytest.mark.parametrize("library", ["torch", "jax.numpy"])
+def test_it_takes_tensors(library, d):
+    fits_where_it_lies(pytest.importorskip(library).asarray, np.asarray, d)

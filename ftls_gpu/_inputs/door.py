@@ -107,6 +107,8 @@ def in_step(named: Mapping[str, Any], lazily: bool = False) -> dict[str, Any]:
 def _in_step(
     A: Any, B: Any, options: ModelOptions, labelled: Mapping[str, Labels]
 ) -> tuple[dict[str, Any], ModelOptions]:
+    if all(value is None or type(value) is np.ndarray for value in (A, B, options.weights, options.noise_std)):
+        return {"A": A, "B": B}, options
     by_rows = {"weights": options.weights}
     if getattr(options.noise_std, "ndim", 0) == 2:
         by_rows["noise_std"] = options.noise_std

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ftls_gpu._backends.matrices import Matrix, checked_matrix, computed, dense, is_dask, unmasked
+from ftls_gpu._backends.matrices import Matrix, checked_matrix, computed, dense, home, is_dask, unmasked
 from ftls_gpu._backends.problem import Problem
 from ftls_gpu._models.error_model import ErrorModel
 from ftls_gpu._numerics.linalg import Array, count, is_complex, namespace, to_numpy
@@ -290,13 +290,17 @@ def _nonnegative(name: str, array: Array, accepted: str, labels: Labels) -> tupl
         row, column = divmod(min(places), block.shape[1])
         return 0, (first + row, column, float(block[row, column]))
 
-    numbers_ = Problem({name: checked_matrix(name, dense(array))})
+    matrix = checked_matrix(name, dense(array))
+    xp = home(matrix)[0]
+    if (
+        not is_dask(matrix)
+        and matrix.dtype == xp.float64
+        and 0 < float(xp.min(matrix)) <= float(xp.max(matrix)) < math.inf
+    ):
+        return matrix, math.prod(matrix.shape)
+    numbers_ = Problem({name: matrix})
     if is_complex(numbers_.prototype):
         raise ValueError(f"{accepted}; got complex numbers")
-    matrix, xp = numbers_.matrices[name], numbers_.xp
-    plain = not is_dask(matrix) and matrix.dtype == xp.float64
-    if plain and float(xp.min(matrix)) > 0 and float(xp.max(matrix)) < math.inf:
-        return matrix, numbers_.entries
     positive, found = numbers_.passes.fold(survey, lambda a, b: (a[0] + b[0], a[1] or b[1]))
     if found:
         where = labels.place(*found[:2]) if array.ndim == 2 or labels.index is not None else f"row {found[0]}"

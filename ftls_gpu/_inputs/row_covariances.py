@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from ftls_gpu._backends.matrices import Matrix, computed, dense, is_dask, unmasked
+from ftls_gpu._backends.matrices import Matrix, computed, dense, is_dask, sample_of, unmasked
 from ftls_gpu._backends.problem import Problem
 from ftls_gpu._models.error_model import correlation_slack
 from ftls_gpu._numerics.linalg import Array, count, eigvalsh, identity, is_finite, like, namespace, nonzero_or_one
@@ -19,7 +19,7 @@ def of_each_row(stack: Array, rows: Labels, exact: list[int], d: int, weights: A
     """The m×k×k ``stack`` as an m×k² matrix. Each row with a weight must allow d independent corrections."""
     m, k, _ = stack.shape
     table = stack.reshape(m, k * k) if is_dask(stack) else namespace(stack).reshape(stack, (m, k * k))
-    survey = partial(_first_fault, correlation_slack(k, _eps(stack)), ~np.isin(np.arange(k), exact), d)
+    survey = partial(_first_fault, correlation_slack(k, sample_of(stack)), ~np.isin(np.arange(k), exact), d)
     weights = weights if is_dask(table) else computed(weights)
     with np.errstate(all="ignore"):
         fault = Problem({"noise_cov": table}).passes.fold(survey, lambda earlier, later: earlier or later, weights)
@@ -47,7 +47,7 @@ def across_rows(matrix: Matrix, m: int) -> Array:
     """The dense covariance of all the entries of C, column after column."""
     matrix = dense(unmasked("noise_cov", computed(matrix)))
     xp, size = namespace(matrix), matrix.shape[0]
-    slack, wide = correlation_slack(size, _eps(matrix)), xp.astype(matrix, xp.float64, copy=False)
+    slack, wide = correlation_slack(size, matrix), xp.astype(matrix, xp.float64, copy=False)
 
     def refused(cause: str, *places: int) -> ValueError:
         where = " and ".join(f"row {place % m} of column {place // m}" for place in dict.fromkeys(places))
@@ -67,10 +67,6 @@ def across_rows(matrix: Matrix, m: int) -> Array:
         cause = f"is not positive semidefinite: its correlations have the negative eigenvalue {lowest:.3g}, most of all"
         raise refused(cause, int(xp.argmax(xp.abs(vector))))
     return matrix
-
-
-def _eps(array: Array) -> float:
-    return float(np.finfo(np.float32).eps) if str(array.dtype).endswith(("float32", "float16")) else 0.0
 
 
 def _is_definite(matrix: Array) -> bool:

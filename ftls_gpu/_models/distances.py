@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ftls_gpu._backends.matrices import Matrix
-from ftls_gpu._numerics.linalg import Array, adjoint, eigh, is_complex, like, namespace, nonzero_or_one, svd
+from ftls_gpu._numerics.linalg import Array, adjoint, eigh, like, namespace, nonzero_or_one, squared_norms, svd
 
 from .error_model import ErrorModel
 
@@ -66,7 +66,7 @@ def _shared(model: ErrorModel, normals: Array, misses: Array) -> Distances:
     xp, std = namespace(misses), like(model.column_std(normals.shape[0]), misses)
     root = None if model.correlation is None else like(model.correlation_root(), misses)
     errors = std[:, None] * normals if root is None else root @ (std[:, None] * normals)
-    sizes = nonzero_or_one(xp.linalg.vector_norm(errors, axis=0))
+    sizes = nonzero_or_one(xp.sqrt(squared_norms(errors, axis=0)))
     left, values, axes = svd(errors / sizes)
     turned = (misses / sizes) @ adjoint(axes) / nonzero_or_one(values)
     return Distances(turned @ axes, turned @ ((adjoint(left) if root is None else adjoint(left) @ root) * std))
@@ -98,7 +98,6 @@ def _across_rows(model: ErrorModel, normals: Array, misses: Array, roots: Array)
 
 def _inverse_root(spreads: Array) -> Array:
     """W for each S of a real stack. Nothing is made of a miss where there is no error."""
-    assert not is_complex(spreads)
     xp, size = namespace(spreads), spreads.shape[-1]
 
     def inverse_roots(values: Array, floor: float) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ftls_gpu._backends.matrices import Matrix
-from ftls_gpu._numerics.linalg import Array
+from ftls_gpu._numerics.linalg import Array, namespace
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,6 @@ class ErrorModel:
         return np.sqrt(np.maximum(values, 0))[:, None] * vectors.conj().T
 
 
-def correlation_slack(size: int, eps: float) -> float:
-    """How far below zero rounding may put an eigenvalue of a correlation matrix, whose type has the precision eps."""
-    return size * max(2 * eps, 16 * float(np.finfo(np.float64).eps))
+def correlation_slack(size: int, covariances: Array) -> float:
+    """How far below zero rounding may put an eigenvalue of a correlation matrix that is made from these."""
+    return size * (2.0**-22 if covariances.dtype == namespace(covariances).float32 else 2.0**-48)

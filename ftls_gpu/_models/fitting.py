@@ -1,5 +1,6 @@
 """A fit under an error model, in the user's columns and units."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,6 +22,7 @@ from .covariance import EMPIRICAL, FIRST_ORDER, JACKKNIFE, SANDWICH, SECOND_ORDE
 from .distances import ModelCorrection, RowCorrection
 from .error_model import ErrorModel
 from .row_errors import fit as york
+from .row_errors import plain_line
 from .transform import Coordinates, Correction
 
 Solve = Callable[[Problem, Request], Fit]
@@ -58,6 +60,12 @@ def fitted(problem: Problem, model: ErrorModel, request: Request, solve: Solve, 
                 "rank and lam act on singular values, which a fit with errors that vary by row does not have; "
                 f"leave them out, or give noise_std the shape ({problem.k},) and weights as numbers"
             )
+        if (
+            request.method == "auto"
+            and problem.precision is DOUBLE
+            and (line := plain_line.solve(problem, model, formula))
+        ):
+            return _of_plain_line(model, line)
         start = replace(request, nongeneric="split", wants_moments=False)
         return (_by_rows if model.varies else _by_levels)(problem, model, start, solve, formula)
     found = (_plain if model.is_plain else _by_reduction)(problem, model, request, solve, formula)
@@ -132,6 +140,13 @@ def _uncertainty(
     return FromMoments(moments, fit.x, fit.cost, problem.passes.scale, coordinates, order)
 
 
+def _of_plain_line(model: ErrorModel, line: plain_line.Line) -> ModelFit:
+    z, cost = np.array([[line.slope], [-1.0], [line.intercept]]), line.cost
+    x, projection = np.array([[line.slope]]), RowCorrection(model.by_row, model.std, z)
+    fit = Fit(x, 1, Subspace(z[:2] / math.hypot(line.slope, 1), kept=False), cost, cost, method="qr")
+    return ModelFit(fit, x, np.array([line.intercept]), cost, cost, 1, projection, line.uncertainty)
+
+
 def _by_rows(problem: Problem, model: ErrorModel, request: Request, solve: Solve, formula: str) -> ModelFit:
     typical = york.typical_errors(problem, model)
     by_columns = replace(model, std=typical.std, by_row=None, across_rows=None)
@@ -147,9 +162,10 @@ def _by_rows(problem: Problem, model: ErrorModel, request: Request, solve: Solve
 
 
 def _by_levels(problem: Problem, model: ErrorModel, request: Request, solve: Solve, formula: str) -> ModelFit:
-    """Deming's own solve has only two columns, so no method is run."""
-    linnet = proportional.Linnet(problem, model)
-    line, warning = linnet.fit(), None
+    linnet, start, warning = proportional.Linnet(problem, model), None, None
+    if request.method != "auto":  # A named method makes the start, as it does for errors by row.
+        start = _by_reduction(problem, replace(model, proportional=False), request, solve, "auto")
+    line = linnet.fit(start and np.append(to_numpy(start.x), to_numpy(start.intercept)))
     model = proportional.with_level(model, line.x, line.intercept)
     x, intercept, z = _rounded_solution(problem, line.x, line.intercept, linnet.centre)
     cost, theta = york.cost_of(problem, model, x, intercept), np.vstack([line.x, line.intercept])
@@ -158,7 +174,7 @@ def _by_levels(problem: Problem, model: ErrorModel, request: Request, solve: Sol
         uncertainty, warning = york.UNDETERMINED, "the proportional weights did not converge; is there a trend?"
     elif formula == JACKKNIFE and not isinstance(uncertainty, str):
         uncertainty = jackknife.covariance(lambda: jackknife.factor_of_refits(linnet.refits(line)), 1)
-    fit = Fit(x, 1, Subspace.of_solution(x), cost, cost, method="gram")
+    fit = Fit(x, 1, Subspace.of_solution(x), cost, cost, method=start.fit.method if start else "gram")
     return ModelFit(fit, x, intercept, cost, cost, 1, ModelCorrection(model, z), uncertainty, warning)
 
 

@@ -55,8 +55,15 @@ class Linnet:
         self._covariance, self._intercept = model.covariance(2) / std.max() ** 2, model.intercept
         self._measured = np.append(level[:2], level[:2] @ self._rows.shift / units[0])
 
-    def fit(self) -> Line:
-        z, converged = self._fixed_points(self._solved(self._measured[None, :], np.array([-1]))[0], np.array([-1]))
+    def fit(self, start: Array = None) -> Line:
+        """``start`` is a slope and an intercept, whose levels are then the first."""
+        none = np.array([-1])
+        levels = (
+            self._measured[None, :]
+            if start is None
+            else self._levels(self._rows.hyperplanes(start[:1, None], start[1:])[None, :])
+        )
+        z, converged = self._fixed_points(self._solved(levels, none)[0], none)
         if not z[0, 1]:
             raise ValueError("the best line is vertical, so no X expresses it; make the other column the response")
         check_levels(self._rows, self._levels(z)[0])

@@ -115,7 +115,7 @@ class TLSResult:
     def residuals(self, A: Any, B: Any) -> Array:
         """Each row's distance from the fit in units of its error, shaped as ``B``, and positive where ``B`` is above.
 
-        Their squares sum to ``cost``. If rows had weights or errors of their own, these must be the rows that were fitted.
+        Their squares sum to ``cost``. If rows had weights or errors of their own, these must be the same rows.
         """
         return evaluation.residuals(self._fitted, A, B)
 

@@ -29,7 +29,7 @@ def describe(fit: Result, predictors: Sequence[Any] = (), responses: Sequence[An
     titles = [str(responses[j]) if responses else f"B[{j}]" if d > 1 else "x" for j in columns]
     estimates = _by_parameter(fit, fit.x, fit.intercept, rows)
     cells = [[titles[j], *(f"{row[j].item() + 0:.8g}" for row in estimates)] for j in columns]
-    if fit._why_no_errors:
+    if fit._why_no_errors or len(names) * d > _MAX_ROWS + 1 or d > _MAX_COLUMNS:
         tables = [cells]
     else:  # A table for each response.
         errors = fit._errors("stderr", quietly=True)  # Any caveat is among the facts.
@@ -93,9 +93,10 @@ def _trend(fit: Result, ratio: float) -> str:
         ratio > 1 and fit._shape == (1, 1) and not (model.proportional or model.varies)
     )
     remedies.append("noise_std for each entry" if not model.varies else "other errors for each row")
+    remedy = " or ".join(remedies)
     if not fit._why_no_errors and fit._details.uncertainty.formula in EMPIRICAL:
-        return f"{finding}. The intervals allow for that, but {' or '.join(remedies)} would give a more precise fit"
-    return f"{finding}, so the intervals may mislead. Use {' or '.join(remedies)}, or uncertainty='sandwich' or 'jackknife'"
+        return f"{finding}. The intervals allow for that, but {remedy} would give a more precise fit"
+    return f"{finding}, so the intervals may mislead. Use {remedy}, or uncertainty='sandwich' or 'jackknife'"
 
 
 def _gap(ratio: float, freedom: float) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ftls_gpu._backends.matrices import computed, float_types, unmasked
-from ftls_gpu._inputs import arrays
+from ftls_gpu._inputs import arrays, frames, labels
 from ftls_gpu._inputs.door import admitted
 from ftls_gpu._models.covariance import Uncertainty
 from ftls_gpu._numerics.errors import AccuracyWarning, warn
@@ -79,19 +79,16 @@ class Errors:
         if (self.quantile(0.95) * float(self._deviations()[0, 0]) / slope) ** 2 > _LARGEST_G:
             warn(AccuracyWarning("the slope is so uncertain that a standard error does not describe the error of x"))
         given = {"y": y, "y_std": y_std}
+        labels.check_rows({name: frames.index(value) for name, value in given.items()})
         named = {name: [value] if isinstance(value, numbers.Number) else value for name, value in given.items()}
         with admitted({"the fit": self.fit.x} | named) as (plain, export):
             xp, dtype = namespace(plain["the fit"]), plain["the fit"].dtype
             y, y_std = (_readings(name, plain[name], isinstance(given[name], numbers.Number)) for name in given)
-            try:
-                y, y_std = xp.broadcast_arrays(y, y_std)
-            except ValueError:
-                raise ValueError(
-                    f"y_std must be a number or have the shape of y, {y.shape}; got {y_std.shape}"
-                ) from None
+            if y_std.shape not in ((), y.shape):
+                raise ValueError(f"y_std must be a number or have the shape of y, {y.shape}; got {y_std.shape}")
             x, loadings = (y - intercept) / slope, like(self.source.loadings, y)
             line = self.source.deviations(xp.reshape(x, (-1, 1)) * loadings[:1, :] + loadings[1:, :])
-            stderr = xp.hypot(self.noise * xp.reshape(line, x.shape), y_std) / abs(slope)
+            stderr = xp.sqrt((self.noise / slope * xp.reshape(line, x.shape)) ** 2 + (y_std / slope) ** 2)
             return export(xp.astype(xp.asarray(x), dtype)), export(xp.astype(xp.asarray(stderr), dtype))
 
     def _count(self, with_intercept: bool) -> int:

@@ -3,6 +3,7 @@
 import numpy as np
 import odrpack
 import scipy.linalg
+import scipy.optimize
 
 from tests.oracle import joined
 
@@ -58,3 +59,53 @@ def by_odrpack(A, b, std, fit_intercept=True):
         partol=1e-15,
         maxit=300,
     )
+
+
+def row_covariances(m, k, seed=0, size=0.1):
+    """Of all sizes and shapes."""
+    rng = np.random.default_rng(seed)
+    roots = size * rng.standard_normal((m, k, k + 1)) * rng.uniform(0.2, 1, (m, k, 1))
+    return roots @ roots.mT
+
+
+def drawn(covariances, n, seed=0):
+    """Rows near a plane, with errors that have these covariances."""
+    (m, k, _), rng = covariances.shape, np.random.default_rng(seed + 1000)
+    C = np.column_stack(measured(m, n, k - n, seed, std=0.0))
+    values, vectors = np.linalg.eigh(covariances)
+    C += (vectors @ (np.sqrt(np.abs(values)) * rng.standard_normal((m, k)))[:, :, None])[:, :, 0]
+    return C[:, :n], C[:, n] if k == n + 1 else C[:, n:]
+
+
+def as_one_matrix(covariances):
+    """The covariance of all the entries, column after column."""
+    m, k, _ = covariances.shape
+    return np.einsum("iab,ij->aibj", covariances, np.eye(m)).reshape(m * k, m * k)
+
+
+def by_least_squares(A, B, covariance, start, fit_intercept=True):
+    """The parameters, χ², their first-order covariance and the corrected rows, with the true A among the unknowns.
+
+    ``covariance`` is that of all the entries, and must be definite.
+    """
+    C = joined(A, B)
+    (m, k), n = C.shape, A.shape[1]
+    size, whitening = (n + fit_intercept) * (k - n), np.linalg.inv(np.linalg.cholesky(covariance))
+
+    def fitted(unknowns):
+        theta, true = unknowns[:size].reshape(-1, k - n), unknowns[size:].reshape(m, n)
+        return np.hstack([true, true @ theta[:n] + theta[n:].sum(axis=0)])
+
+    found = scipy.optimize.least_squares(
+        lambda unknowns: whitening @ (C - fitted(unknowns)).T.ravel(),
+        np.append(start, A),
+        jac="cs",
+        xtol=1e-14,
+        ftol=1e-15,
+        gtol=None,
+    )
+    return found.x[:size], 2 * found.cost, np.linalg.inv(found.jac.T @ found.jac)[:size, :size], fitted(found.x)
+
+
+def parameters(fit, get=np.asarray):
+    return np.append(get(fit.x), get(fit.intercept) if fit._details.has_intercept else [])

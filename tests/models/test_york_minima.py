@@ -8,7 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import ftls_gpu as ft
-from ftls_gpu._models.row_errors import rows, sums
+from ftls_gpu._models.row_errors import plain_line, rows, sums
 
 
 def chi_square(C, std, normals, intercept=True, weights=1.0):
@@ -115,6 +115,8 @@ def test_a_well_determined_fit_is_searched_in_one_more_pass(monkeypatch, n):
     rng, passes, fold = np.random.default_rng(0), [], rows.Rows.fold
     true, std = rng.standard_normal((20_000, n)), rng.uniform(0.02, 0.2, (20_000, n + 1))
     C = np.column_stack([true, true.sum(axis=1)]) + std * rng.standard_normal(std.shape)
+    monkeypatch.setattr(rows, "_KEPT_ENTRIES", 0)
+    monkeypatch.setattr(plain_line, "_MOST_ROWS", 0)
     monkeypatch.setattr(rows.Rows, "fold", lambda *arguments: passes.append(arguments[1].func) or fold(*arguments))
     assert not fitted(C, std)[1]
     assert len(passes) == passes.count(sums.block_sums) + 1 <= 6

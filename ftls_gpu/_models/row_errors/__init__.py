@@ -6,4 +6,5 @@ rows, r holds the misses of all the rows and S is m×m.
 
 There is no closed form, and there may be several minima. `rows` reads the data, `sums` gives χ² and its derivatives,
 `newton` descends to a minimum, `line` and `starts` search for a lower one, and `fit` puts these together.
+`plain_line` does the same for the commonest case with less overhead, and `sandwich` gives that covariance.
 """

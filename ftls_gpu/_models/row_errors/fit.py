@@ -13,13 +13,13 @@ from ftls_gpu._backends.passes import added
 from ftls_gpu._backends.problem import Problem
 from ftls_gpu._models import centring, jackknife
 from ftls_gpu._models.covariance import JACKKNIFE, Known, solution_of
-from ftls_gpu._models.error_model import ErrorModel
-from ftls_gpu._numerics.linalg import Array, count, like, namespace, nonzero_or_one, to_numpy
+from ftls_gpu._models.error_model import ErrorModel, correlation_slack
+from ftls_gpu._numerics.linalg import Array, count, largest_magnitude, like, namespace, nonzero_or_one, to_numpy
 
 from . import line, starts
 from .newton import Descent
-from .rows import Rows
-from .sums import sums_over
+from .rows import Block, Rows
+from .sums import sums_over, whitening_across_rows
 
 # Minima fit about equally well if their χ² differ by less than this many residual variances: a test at the 5% level.
 _EQUALLY_GOOD = 3.84
@@ -84,7 +84,7 @@ def solve(problem: Problem, model: ErrorModel, theta: Array, typical: TypicalErr
     axes = np.flatnonzero(typical.exact_entries > model.intercept) if problem.k == 2 and typical.std.all() else ()
     raw = _as_given(problem, model) if len(axes) else None
     found = _lowest(start, model, model.rows, raw)
-    if not math.isfinite(found.cost):
+    if not math.isfinite(found.cost) or (found.descent and _is_singular(found.descent, model)):
         raise ValueError(
             "no correction that the errors allow puts all the rows on one fit, as the covariance of their misses is "
             "singular; give more of the entries an error of their own"
@@ -94,12 +94,17 @@ def solve(problem: Problem, model: ErrorModel, theta: Array, typical: TypicalErr
             "the best fit does not involve B at all, so no X expresses it; make another column the response"
         )
     uncertainty: Known | str = UNDETERMINED
+    warning = found.warning
+    if formula == JACKKNIFE and _links_rows(model, problem.m):
+        warning = (
+            warning or "the jackknife takes the rows as independent, but noise_cov correlates them; use 'first-order'"
+        )
     if found.descent and found.descent.converged:
         uncertainty = found.descent.covariance(formula) or UNDETERMINED
         if formula == JACKKNIFE and not isinstance(uncertainty, str):
             refits = _refits(found.descent, found.theta, model, raw)
             uncertainty = jackknife.covariance(partial(jackknife.factor_of_refits, refits), problem.d)
-    return Solution(found.theta[:-1], found.theta[-1], rows.shift[: problem.n], found.cost, uncertainty, found.warning)
+    return Solution(found.theta[:-1], found.theta[-1], rows.shift[: problem.n], found.cost, uncertainty, warning)
 
 
 def covariance_at(problem: Problem, model: ErrorModel, theta: Array, formula: str) -> Known | str:
@@ -133,6 +138,26 @@ def _survey(noisy: Array, d: int, table: Array, first: int, weights: Array) -> t
     stuck = (present @ like(noisy, table) < d) & (used > 0)
     first_stuck = first + int(xp.nonzero(stuck)[0][0]) + 1 if count(stuck) else None
     return used @ xp.log(std + (1 - present)), used @ present, first_stuck
+
+
+def _links_rows(model: ErrorModel, m: int) -> bool:
+    if model.across_rows is None:
+        return False
+    xp, k = namespace(model.across_rows), len(model.std)
+    blocks = xp.permute_dims(xp.reshape(model.across_rows, (k, m, k, m)), (0, 2, 1, 3))
+    return count(blocks != 0) > count(xp.linalg.diagonal(blocks) != 0)
+
+
+def _is_singular(descent: Descent, model: ErrorModel) -> bool:
+    """Whether, across rows, some combination of the misses has a variance that is only rounding."""
+
+    def of_block(block: Block) -> bool:
+        z = like(descent.z, block.columns)
+        whitening, sizes = whitening_across_rows(z, block), z[:-1] ** 2 @ block.own_variances()
+        slack = correlation_slack(descent.rows.m, model.across_rows)
+        return whitening is None or largest_magnitude(whitening**2 @ sizes) * slack > 1
+
+    return model.across_rows is not None and descent.rows.fold(of_block, max)
 
 
 def _as_given(problem: Problem, model: ErrorModel) -> Rows:

@@ -13,6 +13,7 @@ well-determined data the pass at the minimum itself excludes everything.
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -74,6 +75,24 @@ def lowest(best: Descent, with_offset: bool) -> tuple[Descent, bool]:
     return best, False
 
 
+def quartic(quadratics: Sequence[tuple[float, float, float]], level: float) -> tuple[float, ...]:
+    """The bound less ``level``, times its denominator, from the quadratics of `_Moments`; highest power first."""
+    (n2, n1, n0), (b2, b1, b0), (a2, a1, a0) = quadratics
+    return (
+        n2 * n2 - level * a2,
+        2 * n2 * n1 - level * (a1 + 2 * b2),
+        n1 * n1 + 2 * n2 * n0 - level * (a0 + 2 * b1 + n2),
+        2 * n1 * n0 - level * (2 * b0 + n1),
+        n0 * (n0 - level),
+    )
+
+
+def is_positive(quartic: Sequence[float]) -> bool:
+    """Whether completing two squares shows that a quartic is nowhere negative, as it does at a clear minimum."""
+    c4, c3, c2, c1, c0 = quartic
+    return c4 > 0 and (rest := c2 - c3 * c3 / (4 * c4)) > 0 and c1 * c1 < 4 * rest * c0
+
+
 def along_axes(rows: Rows, with_offset: bool) -> list[Array]:
     """The horizontal or vertical lines that pass through all the exact entries of a column.
 
@@ -133,16 +152,14 @@ def _merged(earlier: _Moments, later: _Moments) -> _Moments:
 def _not_excluded(matrices: Array, angle: float, level: float) -> list[Arc]:
     """The arcs on which the bound is below ``level``. Polynomials are in the tangent of the turn from ``angle``."""
     size = max(matrices[0, 0, 0], matrices[0, 1, 1]) or 1.0
-    n, between, along = (np.array([matrix[1, 1], 2 * matrix[0, 1], matrix[0, 0]]) / size for matrix in matrices)
-    denominator = np.zeros(5)
-    for power, part in enumerate((along, 2 * between, n)):
-        denominator[power : power + 3] += part
-    quartic = np.convolve(n, n) - level / size * denominator
+    quadratics = [(matrix[1][1], 2 * matrix[0][1], matrix[0][0]) for matrix in (matrices / size).tolist()]
+    if is_positive(excess := quartic(quadratics, level / size)):
+        return []
     # A double root may come out complex, so every root's real part is taken as an edge.
-    edges = [-math.pi / 2, *sorted(np.arctan(np.roots(quartic).real)), math.pi / 2]
+    edges = [-math.pi / 2, *sorted(np.arctan(np.roots(excess).real)), math.pi / 2]
     arcs: list[Arc] = []
     for low, high in pairwise(edges):
-        if np.polyval(quartic, math.tan((low + high) / 2)) < 0:
+        if np.polyval(excess, math.tan((low + high) / 2)) < 0:
             arcs.append((arcs.pop()[0] if arcs and arcs[-1][1] == angle + low else angle + low, angle + high))
     return arcs
 

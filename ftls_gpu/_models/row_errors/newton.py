@@ -22,8 +22,10 @@ _MAX_PASSES = 100
 _MAX_FAILURES = 8
 # A gain below this part of the cost is hidden by its rounding.
 _HIDDEN_GAIN = 1e-9
-# York's covariance is of first order in the noise. It is used while the full one has no error this much larger.
-_FIRST_ORDER_HOLDS = 1.08
+#: The iteration ends when a step would gain less than this part of the cost.
+CONVERGED = 1e-20
+#: York's covariance is of first order in the noise. It is used while the full one has no error this much larger.
+FIRST_ORDER_HOLDS = 1.08
 
 
 class Descent:
@@ -96,7 +98,7 @@ class Descent:
         if formula == SANDWICH:
             return Known(second @ scatter_root(self.rows, self.z, basis), None, SANDWICH, d)
         if formula not in (FIRST_ORDER, SECOND_ORDER):
-            holds = np.all(np.linalg.norm(second, axis=1) <= _FIRST_ORDER_HOLDS * np.linalg.norm(first, axis=1))
+            holds = np.all(np.linalg.norm(second, axis=1) <= FIRST_ORDER_HOLDS * np.linalg.norm(first, axis=1))
             formula = FIRST_ORDER if holds else SECOND_ORDER
         return Known(first if formula == FIRST_ORDER else second, None, formula, d)
 
@@ -123,7 +125,7 @@ class Descent:
             gain, move = -float(slopes @ step), self._basis @ (whitening @ (axes @ step)) / 4**failures
             if failures > _MAX_FAILURES:
                 return bool(gain <= 1e-10 * cost or cost <= self._rounding())
-            if gain <= 1e-20 * cost or np.all(np.abs(move) <= 4 * ROUNDOFF * np.abs(self.z)):
+            if gain <= CONVERGED * cost or np.all(np.abs(move) <= 4 * ROUNDOFF * np.abs(self.z)):
                 if failures or not lowest < 0 < cost:
                     return True
                 move = self._basis @ (whitening @ axes[:, 0]) * math.sqrt(cost) / 4  # off a saddle

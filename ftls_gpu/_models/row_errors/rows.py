@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ftls_gpu._backends.adjustment import Adjustment
-from ftls_gpu._backends.matrices import is_dask
+from ftls_gpu._backends.matrices import home, is_dask
 from ftls_gpu._backends.passes import Merge
 from ftls_gpu._backends.problem import Problem
 from ftls_gpu._models.error_model import ErrorModel, correlation_slack
@@ -67,7 +67,7 @@ class Block(NamedTuple):
         """The sum of Σ over the rows, each times its factor: from shape (..., r) to (..., k, k)."""
         xp, k = namespace(factors), self.k
         if self.variances.shape[1] == 1:
-            factors = xp.sum(factors, axis=-1, keepdims=True)
+            factors = xp.sum(factors, axis=-1)[..., None]
         sums = factors @ xp.reshape(self.variances, (self.variances.shape[0], -1)).T
         return sums[..., None] * identity(k, sums) if self.is_diagonal else xp.reshape(sums, (*sums.shape[:-1], k, k))
 
@@ -78,7 +78,7 @@ class Block(NamedTuple):
     def indices(self) -> Array:
         """The index of each row in the whole."""
         xp = namespace(self.columns)
-        return xp.arange(self.first, self.first + self.columns.shape[1], device=self.columns.device)
+        return xp.arange(self.first, self.first + self.columns.shape[1], device=home(self.columns)[1])
 
 
 class Rows:
@@ -102,7 +102,7 @@ class Rows:
             pieces = self._passes.fold(lambda rows, *_: [rows], list.__add__)
             self._kept = [_across_rows(namespace(pieces[0]).concat(pieces), model.across_rows, scales)]
         elif problem.m * width <= _KEPT_ENTRIES * (_KEPT_OF_DASK if lazy else 1):
-            self._kept = self.fold(lambda block: [block], list.__add__)
+            self._kept = self.fold(_listed, list.__add__)
 
     def without(self, row: int) -> "Rows":
         """The same rows, with this one given the weight 0."""
@@ -140,7 +140,7 @@ def _block(scales: Array, shared: Array, level: Array, rows: Array, first: int, 
     if errors.shape[0] == len(scales):
         variances = (xp.astype(errors, rows.dtype, copy=False) * like(scales[:, None], rows)) ** 2
     else:
-        factors = np.outer(scales, scales) * _definite(np.eye(len(scales)), errors)
+        factors = np.outer(scales, scales) * np.maximum(np.eye(len(scales)), shrinkage(len(scales), errors))
         variances = xp.astype(errors, rows.dtype, copy=False) * like(factors.reshape(-1, 1), rows)
     return Block(columns if level is None else columns / (like(level, rows) @ columns), variances, first)
 
@@ -153,17 +153,19 @@ def _across_rows(rows: Array, covariance: Array, scales: Array) -> Block:
     return Block(_transposed(rows), pairs)
 
 
-def _definite(diagonal: Array, covariances: Array) -> Array:
-    """Factors that shrink correlations by their rounding, so that one of ±1 never makes a variance negative."""
-    xp = namespace(covariances)
-    eps = float(xp.finfo(covariances.dtype).eps) if xp.isdtype(covariances.dtype, "real floating") else 0.0
-    return 1 - 2 * correlation_slack(len(diagonal), eps) * (1 - diagonal)
+def shrinkage(size: int, covariances: Array) -> float:
+    """A factor that shrinks correlations by their rounding, so that one of ±1 never makes a variance negative."""
+    return 1 - 2 * correlation_slack(size, covariances)
 
 
 def _transposed(table: Array) -> Array:
     # Flattening the transpose copies it, so that each line is contiguous.
     xp = namespace(table)
     return xp.reshape(xp.reshape(table.T, (-1,)), table.shape[::-1])
+
+
+def _listed(block: Block) -> list[Block]:
+    return [block]
 
 
 def _tiles(block: Block, d: int) -> list[Block]:

@@ -2,8 +2,8 @@
 
 Let the entries of the hyperplanes Z for the columns with errors be orthonormal. Then Sᵢ is at most the largest
 eigenvalue of row i's covariance, so χ²(Z) ≥ trace(ZᵀK Z), with K = Σ cᵀc over a bound on that eigenvalue. All that fit
-as well as a known minimum therefore lie in a cone around K's d least eigenvectors. If no row's S changes much within the
-cone, χ² is convex there, and has no other minimum. Otherwise starts are drawn from the cone. They descend on a sample
+as well as a known minimum therefore lie in a cone around K's d least eigenvectors. If no row's S changes much within
+the cone, χ² is convex there, and has no other minimum. Otherwise starts are drawn from the cone. They descend on a sample
 of the rows, and those that end well go on with all. Across rows K only sets the scale, and no rows are left out.
 """
 

@@ -121,6 +121,10 @@ def diagonal(a, offset=0, axis1=0, axis2=1):
     return _on_device(_np.diagonal)(a, offset, axis1, axis2)
 
 
+def transpose(a, axes=None):
+    return _on_device(_np.transpose)(a, axes)
+
+
 def triu(m, k=0):
     return _on_device(_np.triu)(m, k)
 

@@ -162,6 +162,7 @@ for _name in ("add", "sub", "mul", "truediv", "mod", "pow", "matmul"):
     setattr(ndarray, f"__r{_name}__", _binary(getattr(operator, _name), reflected=True))
 for _name in ("iadd", "lt", "le", "gt", "ge", "eq", "ne"):
     setattr(ndarray, f"__{_name}__", _binary(getattr(operator, _name)))
+ndarray.__and__, ndarray.__or__ = _binary(operator.and_), _binary(operator.or_)
 
 
 def upload(host, dtype=None):

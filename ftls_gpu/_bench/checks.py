@@ -4,11 +4,10 @@ import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,17 +15,13 @@ from ftls_gpu import ftls, tls
 from ftls_gpu._backends.host_memory import sizes_in
 
 from . import problems
-from .meters import Call, HostMeter
+from .figures import Figure, medians
+from .measurements import measurements
+from .meters import HostMeter
 
 #: The rows at which the figures in the documentation are measured.
 ROWS = 1_000_000
 _IMPORT = "import time, numpy, scipy; t = time.perf_counter(); import ftls_gpu; print(time.perf_counter() - t)"
-
-
-class Figure(NamedTuple):
-    name: str
-    value: float
-    unit: str
 
 
 def overheads(rows: int, rounds: int) -> Iterator[Figure]:
@@ -34,7 +29,7 @@ def overheads(rows: int, rounds: int) -> Iterator[Figure]:
     yield Figure("import, after NumPy and SciPy", 1000 * statistics.median(float(run.stdout) for run in runs), "ms")
     small = problems.dense(100, 3, 0.1)[:2]
     for solve, seconds in zip(
-        (tls, ftls), _medians([partial(tls, *small), partial(ftls, *small)], 100 * rounds), strict=True
+        (tls, ftls), medians([partial(tls, *small), partial(ftls, *small)], 100 * rounds), strict=True
     ):
         yield Figure(f"{solve.__name__}, 100 x 3", 1000 * seconds, "ms")
 
@@ -44,7 +39,7 @@ def scaling(rows: int, rounds: int) -> Iterator[Figure]:
         A, b = recipe.load()
         tenth = A[: len(b) // 10], b[: len(b) // 10]
         for name, solve in (("tls", tls), ("ftls", partial(ftls, rng=0))):
-            whole, part = _medians([partial(solve, A, b), partial(solve, *tenth)], rounds)
+            whole, part = medians([partial(solve, A, b), partial(solve, *tenth)], rounds)
             memory = HostMeter().traced_memory(partial(solve, A, b)) / (problems.nbytes(A) + b.nbytes)
             yield Figure(f"{name}, {recipe.title}: time over that of a tenth of the rows", whole / part, "x")
             yield Figure(f"{name}, {recipe.title}: extra memory", 100 * memory, "%")
@@ -60,7 +55,7 @@ def models(rows: int, rounds: int) -> Iterator[Figure]:
     }
     for name, solve in (("tls", tls), ("ftls", partial(ftls, rng=0))):
         calls = [partial(solve, A, b), partial(solve, A, b, **model)]
-        (plain, modelled), title = _medians(calls, rounds), f"{name}, {rows:,} x 100, intercept, weights and errors"
+        (plain, modelled), title = medians(calls, rounds), f"{name}, {rows:,} x 100, intercept, weights and errors"
         yield Figure(f"{title}: time over the plain fit's", modelled / plain, "x")
         yield Figure(f"{title}: extra memory", 100 * HostMeter().traced_memory(calls[1]) / problem.nbytes, "%")
 
@@ -74,7 +69,7 @@ def dask(rows: int, rounds: int) -> Iterator[Figure]:
         dask.array.from_array(b, rows // 8 + 1, name=False),
     )
     for name, solve in (("tls", tls), ("ftls", partial(ftls, rng=0))):
-        direct, threaded = _medians([partial(solve, A, b), partial(solve, *blocks)], rounds)
+        direct, threaded = medians([partial(solve, A, b), partial(solve, *blocks)], rounds)
         yield Figure(
             f"{name}, {rows:,} x 100 in 8 blocks in memory: time over the direct call's", threaded / direct, "x"
         )
@@ -106,7 +101,7 @@ def _beyond_memory(block: Any, rounds: int) -> Iterator[Figure]:
             C = collections.array_of(
                 [collections.call(p.load) for p in pieces], [p.rows for p in pieces], (101,), block[:0]
             )
-            times += _medians([partial(tls, C[:, :-1], C[:, -1])], min(rounds, 3))
+            times += medians([partial(tls, C[:, :-1], C[:, -1])], min(rounds, 3))
             found = client.run(_peak_bytes)
             if found.keys() != workers:
                 raise MemoryError("a worker passed its memory limit, and was restarted")
@@ -127,16 +122,4 @@ def _peak_bytes() -> int:
     return int(getattr(memory, "peak_wset", memory.rss))
 
 
-def _medians(calls: list[Any], rounds: int) -> list[float]:
-    """In turns, after a warm-up."""
-
-    def seconds(call: Call) -> float:
-        start = time.perf_counter()
-        call()
-        return time.perf_counter() - start
-
-    turns = [list(map(seconds, calls)) for _ in range(rounds + 1)]
-    return list(map(statistics.median, zip(*turns[1:], strict=True)))
-
-
-ALL = {"overheads": overheads, "scaling": scaling, "models": models, "dask": dask}
+ALL = {"overheads": overheads, "scaling": scaling, "models": models, "dask": dask, "measurements": measurements}

@@ -23,6 +23,7 @@ from ftls_gpu._numerics.linalg import (
     identity,
     like,
     namespace,
+    nonzero_or_one,
     outside,
     squared_norms,
 )
@@ -69,7 +70,9 @@ class Known:
         return namespace(self.factor).reshape(self.factor, (self.factor.shape[0] // self.responses, -1))
 
     def deviations(self, combined: Array) -> Array:
-        return _lengths(namespace(combined).reshape(combined, (combined.shape[0], self.responses, -1)))
+        xp = namespace(combined)
+        scaled, largest = _scaled(xp.abs(xp.reshape(combined, (combined.shape[0], self.responses, -1))))
+        return xp.sqrt(squared_norms(scaled, axis=-1)) * largest
 
 
 class _Product(NamedTuple):
@@ -114,10 +117,11 @@ class FromMoments:
 
     def deviations(self, combined: Array) -> Array:
         xp, (_, sizes, right) = namespace(combined), self._product
-        # Each factor may be near the end of the range, where their product is not.
-        top, unit = (like(xp.max(xp.abs(matrix), axis=0), combined, xp.float64) for matrix in (sizes.T, right))
+        # Each factor is scaled, as its squares may be out of range where the result is not.
         sizes, right = (like(xp.abs(matrix), combined, xp.float64) for matrix in (sizes, right))
-        return xp.sqrt(xp.abs(combined * top) ** 2 @ (sizes / top[:, None]) ** 2 @ (right / unit) ** 2) * unit
+        largest = xp.max(sizes, axis=1)
+        (left, by_row), (right, by_column) = _scaled(xp.abs(combined) * largest), _scaled(right.T)
+        return xp.sqrt(left**2 @ (sizes / largest[:, None]) ** 2 @ right.T**2) * by_row[:, None] * by_column
 
     @cached_property
     def _product(self) -> _Product:
@@ -181,5 +185,7 @@ def _parted(planes: Array, d: int) -> tuple[Array, Array]:
     return namespace(planes).concat([planes[..., :n, :], planes[..., n + d :, :]], axis=-2), planes[..., n : n + d, :]
 
 
-def _lengths(vectors: Array) -> Array:
-    return namespace(vectors).sqrt(squared_norms(vectors, axis=-1))
+def _scaled(magnitudes: Array) -> tuple[Array, Array]:
+    """Each vector along the last axis over its largest entry, and that entry."""
+    largest = nonzero_or_one(namespace(magnitudes).max(magnitudes, axis=-1))
+    return magnitudes / largest[..., None], largest

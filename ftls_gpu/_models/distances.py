@@ -13,6 +13,7 @@ import numpy as np
 
 from ftls_gpu._backends.matrices import Matrix
 from ftls_gpu._numerics.linalg import Array, adjoint, eigh, like, namespace, nonzero_or_one, squared_norms, svd
+from ftls_gpu._numerics.precision import ROUNDOFF
 
 from .error_model import ErrorModel
 
@@ -66,7 +67,8 @@ def _shared(model: ErrorModel, normals: Array, misses: Array) -> Distances:
     xp, std = namespace(misses), like(model.column_std(normals.shape[0]), misses)
     root = None if model.correlation is None else like(model.correlation_root(), misses)
     errors = std[:, None] * normals if root is None else root @ (std[:, None] * normals)
-    sizes = nonzero_or_one(xp.sqrt(squared_norms(errors, axis=0)))
+    sizes = nonzero_or_one(xp.max(xp.abs(errors), axis=0))
+    sizes = sizes * nonzero_or_one(xp.sqrt(squared_norms(errors / sizes, axis=0)))
     left, values, axes = svd(errors / sizes)
     turned = (misses / sizes) @ adjoint(axes) / nonzero_or_one(values)
     return Distances(turned @ axes, turned @ ((adjoint(left) if root is None else adjoint(left) @ root) * std))
@@ -75,13 +77,17 @@ def _shared(model: ErrorModel, normals: Array, misses: Array) -> Distances:
 def _by_row(model: ErrorModel, normals: Array, misses: Array) -> Distances:
     xp, k, table = namespace(misses), normals.shape[0], like(model.by_row, misses)
     noisy = like(model.std, misses)[:, None]
+    sizes: Array = 1.0
     if table.shape[1] == k:
-        images = table[:, :, None] ** 2 * (noisy * normals)
+        # Each row is scaled, as the square of a standard deviation may underflow.
+        parts = table[:, :, None] * (noisy * normals)
+        sizes = nonzero_or_one(xp.max(xp.abs(parts), axis=(1, 2)))[:, None]
+        images = (table / sizes)[:, :, None] * (parts / sizes[:, :, None])
     else:
         images = noisy * (xp.reshape(table, (-1, k, k)) @ (noisy * normals))
     whitening = _inverse_root(normals.T @ images)
-    residuals = misses[:, None, :] @ whitening
-    return Distances(residuals[:, 0, :], (residuals @ whitening.mT @ images.mT)[:, 0, :])
+    residuals = (misses / sizes)[:, None, :] @ whitening
+    return Distances(residuals[:, 0, :], (residuals @ whitening.mT @ images.mT)[:, 0, :] * sizes)
 
 
 def _across_rows(model: ErrorModel, normals: Array, misses: Array, roots: Array) -> Distances:
@@ -108,4 +114,4 @@ def _inverse_root(spreads: Array) -> Array:
         return inverse_roots(spreads, 0.0)
     scales = inverse_roots(xp.linalg.diagonal(spreads), 0.0)
     values, vectors = eigh(spreads * scales[:, :, None] * scales[:, None, :])
-    return scales[:, :, None] * ((vectors * inverse_roots(values, np.finfo(float).eps)[:, None, :]) @ vectors.mT)
+    return scales[:, :, None] * ((vectors * inverse_roots(values, 2 * ROUNDOFF)[:, None, :]) @ vectors.mT)

@@ -1,6 +1,6 @@
 """Whether the size of the residuals changes with the level, which the errors of the fit did not allow for.
 
-A result keeps no data, so the fit takes the misses and responses of a few hundred evenly spaced rows. They are judged
+A result keeps no data, so the fit takes the predictions and responses of a few hundred evenly spaced rows. They are judged
 when a summary asks, by Spearman's rank correlation of each residual's size with its corrected response, and are then
 worth one number, which is all that is stored.
 """
@@ -14,7 +14,7 @@ from ftls_gpu._backends.matrices import computed, is_dask, is_sparse
 from ftls_gpu._backends.problem import Problem
 from ftls_gpu._models.distances import distances
 from ftls_gpu._models.error_model import ErrorModel
-from ftls_gpu._numerics.linalg import Array, is_complex, like, to_numpy
+from ftls_gpu._numerics.linalg import Array, is_complex, like, namespace, to_numpy
 
 _MOST_ROWS, _FEWEST_ROWS = 512, 15
 # Wider fits are not calibrations, and would have to keep more.
@@ -28,34 +28,27 @@ class Sample:
     model: ErrorModel
     x: Array
     intercept: Array
-    #: Of every ``step``-th row.
-    misses: Array
+    #: A X and B, in every ``step``-th row.
+    products: Array
     responses: Array
     step: int
 
     def trend(self) -> float | None:
         """The size of the residuals in the top third of the levels over that in the lowest, if it plainly changes."""
-        model, x, misses = self.model, to_numpy(self.x), to_numpy(self.misses)
-        n, d = x.shape
-        tables = {"weights": model.weights, "by_row": model.by_row}
+        model, tables = self.model, {"weights": self.model.weights, "by_row": self.model.by_row}
         own = {name: to_numpy(computed(table[:: self.step, :])) for name, table in tables.items() if table is not None}
+        x, intercept, products, responses = map(to_numpy, (self.x, self.intercept, self.products, self.responses))
+        (n, d), misses = x.shape, products + intercept - responses
         with np.errstate(all="ignore"):
             residuals, corrections = distances(replace(model, **own), np.vstack([x, -np.eye(d)]), misses)
-        responses = to_numpy(self.responses)
-        levels, sizes = responses - corrections[:, n:], np.abs(residuals)
-        if model.level is not None and x[0, 0]:
-            predictors = (responses + misses - to_numpy(self.intercept)) / x
-            sizes = sizes / (np.hstack([predictors, responses]) @ model.level[:2, None] + model.level[2])
+            if model.level is not None:
+                residuals = residuals / (np.hstack([products / x, responses]) @ model.level[:2, None] + model.level[2])
         used = own["weights"][:, 0] > 0 if "weights" in own else slice(None)
+        levels, sizes = (responses - corrections[:, n:])[used], np.abs(residuals[used])
         # The residuals of an exact fit are rounding, which does grow with the level.
-        real = np.abs(misses[used]).max(axis=0, initial=0) > 1e3 * np.finfo(responses.dtype).eps * np.abs(
-            responses
-        ).max(axis=0)
-        found = [
-            _change(level[used], sizes[used, j])
-            for j in np.flatnonzero(real)
-            for level in (levels[:, j], abs(levels[:, j]))
-        ]
+        rounding = 100 * np.finfo(responses.dtype).eps * np.max(np.abs(responses) + np.abs(products), axis=0)
+        real = np.flatnonzero(np.abs(misses[used]).max(axis=0, initial=0) > rounding)
+        found = [_change(level, sizes[:, j]) for j in real for level in (levels[:, j], np.abs(levels[:, j]))]
         score, ratio = max(found, default=(0.0, 1.0))
         return ratio if score > _PLAIN_SCORE and not 1 / _PLAIN_RATIO < ratio < _PLAIN_RATIO else None
 
@@ -63,15 +56,13 @@ class Sample:
 def sample_of(problem: Problem, model: ErrorModel, x: Array, intercept: Array) -> Sample | None:
     """None where that would take another read of the data, or where rows have no errors of their own."""
     A, B = problem.matrices.values()
-    if not (problem.m >= _FEWEST_ROWS and problem.k <= _MOST_COLUMNS) or model.across_rows is not None or is_complex(x):
+    if problem.m < _FEWEST_ROWS or problem.k > _MOST_COLUMNS or model.across_rows is not None or is_complex(x):
         return None
     if is_dask(A) or is_dask(B) or is_sparse(A) or is_sparse(B):
         return None
-    xp, step = problem.xp, -(-problem.m // _MOST_ROWS)
-    A, B = A[::step, :], B[::step, :]
-    x, intercept = like(x, B, xp.float64), like(intercept, B, xp.float64)
-    misses = xp.astype(A, xp.float64, copy=False) @ x + intercept - xp.astype(B, xp.float64, copy=False)
-    return Sample(model, x, intercept, misses, xp.astype(B, problem.dtype), step)
+    xp, step = namespace(B), -(-problem.m // _MOST_ROWS)
+    products = xp.astype(A[::step, :], xp.float64, copy=False) @ like(x, B, xp.float64)
+    return Sample(model, x, intercept, products, xp.astype(B[::step, :], problem.dtype), step)
 
 
 def _change(levels: Array, sizes: Array) -> tuple[float, float]:

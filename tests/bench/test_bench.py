@@ -170,3 +170,11 @@ def test_recipes_give_what_they_say():
     A, _ = problems.Recipe(100, 20, per_row=7).load()
     assert scipy.sparse.issparse(A)
     assert set(np.count_nonzero(A.toarray(), axis=1)) == {7}
+
+
+def test_the_check_of_measurements_agrees_with_odrpack_and_times_both():
+    from ftls_gpu._bench import checks
+
+    figures = list(checks.ALL["measurements"](2000, 1))
+    assert sum("odrpack's time over ours" in figure.name for figure in figures) == 2
+    assert all(figure.value > 0 for figure in figures)

@@ -34,6 +34,9 @@ class Descent:
     The masks say which of those entries have errors, and which may move.
     """
 
+    sums: Sums
+    _basis: Array
+
     def __init__(self, rows: Rows, z: Array, noisy: Array, free: Array) -> None:
         self.rows, self.noisy, self.free, self.converged = rows, noisy, free, False
         self._start_at(z)

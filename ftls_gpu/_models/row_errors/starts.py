@@ -3,8 +3,8 @@
 Let the entries of the hyperplanes Z for the columns with errors be orthonormal. Then Sᵢ is at most the largest
 eigenvalue of row i's covariance, so χ²(Z) ≥ trace(ZᵀK Z), with K = Σ cᵀc over a bound on that eigenvalue. All that fit
 as well as a known minimum therefore lie in a cone around K's d least eigenvectors. If no row's S changes much within
-the cone, χ² is convex there, and has no other minimum. Otherwise starts are drawn from the cone. They descend on a sample
-of the rows, and those that end well go on with all. Across rows K only sets the scale, and no rows are left out.
+the cone, χ² is convex there, and has no other minimum. Otherwise starts are drawn from the cone. They descend on a
+sample of the rows, and those that end well go on with all. Across rows K only sets the scale, and all rows are used.
 """
 
 import math
@@ -14,7 +14,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ftls_gpu._backends import hashing
-from ftls_gpu._numerics.linalg import Array, at_least, eigvalsh, like, namespace, nonzero_or_one, to_numpy
+from ftls_gpu._numerics.linalg import (
+    Array,
+    at_least,
+    eigvalsh,
+    like,
+    namespace,
+    nonzero_or_one,
+    to_numpy,
+    triangular_factor,
+)
 
 from .newton import Descent, whitening_of
 from .rows import Block
@@ -48,7 +57,7 @@ class _Survey(NamedTuple):
 def minima(known: Descent, margin: float) -> list[Descent]:
     """Distinct minima, lowest first. They include any found within the factor ``margin`` of the lowest."""
     noisy, level, d = known.noisy, margin * known.sums.cost, known.rows.d
-    z = np.linalg.solve(np.linalg.qr((known.planes * noisy).T, mode="r").T, known.planes)
+    z = np.linalg.solve(triangular_factor((known.planes * noisy).T).T, known.planes)
     basis = np.column_stack([z.T, np.eye(len(noisy))[:, known.movable(z)]])
     size = _SAMPLE_ROWS + _SAMPLE_ROWS_A_COLUMN * len(noisy)
     survey = known.rows.fold(partial(_survey, basis, d, size + 1), partial(_merged, size + 1))

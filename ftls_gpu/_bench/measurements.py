@@ -1,0 +1,65 @@
+"""Fits of measurements: York's line beside odrpack, correlated errors, and the jackknife.
+
+odrpack runs with its defaults, from the least squares line, which is found outside its time. Both sides find standard
+errors, and their answers are compared before either is timed.
+"""
+
+import importlib.util
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ftls_gpu import tls
+from ftls_gpu._numerics.linalg import Array
+
+from .figures import Figure, medians
+
+_FEW_POINTS = 50
+# odrpack stops at its default tolerances, which leave this part of a standard error.
+_AGREEMENT = 1e-2
+
+
+def measurements(rows: int, rounds: int) -> Iterator[Figure]:
+    """The large fits have a tenth of ``rows``, and the jackknives a hundredth and a tenth."""
+    if importlib.util.find_spec("odrpack") is None:
+        raise ValueError("--check measurements needs odrpack; in a clone, pip install '.[bench]'")
+    for m, turns in (_FEW_POINTS, 100 * rounds), (rows // 10, rounds):
+        x, y, std = _points(m)
+        covariances = std[:, :, None] * std[:, None, :] * [[1, 0.5], [0.5, 1]]
+        calls = [partial(_ours, x, y, noise_std=std), _odrpack(x, y, std), partial(_ours, x, y, noise_cov=covariances)]
+        (slope, stderr), (other, _) = calls[0](), calls[1]()
+        if abs(slope - other) > _AGREEMENT * stderr:
+            raise ArithmeticError(f"odrpack's slope is {other}, and that of tls is {slope}")
+        ours, theirs, correlated = medians(calls, turns)
+        yield Figure(f"York's line, {m:,} points", 1000 * ours, "ms")
+        yield Figure(f"York's line, {m:,} points: odrpack's time over ours", theirs / ours, "x")
+        yield Figure(f"York's line, {m:,} points with correlated errors", 1000 * correlated, "ms")
+    sizes = rows // 100, rows // 10
+    few, many = medians([partial(_ours, *_points(m)[:2], uncertainty="jackknife") for m in sizes], rounds)
+    yield Figure(f"jackknife of a Deming line, {sizes[0]:,} points", 1000 * few, "ms")
+    yield Figure("jackknife of a Deming line: time of ten times the points over that", many / few, "x")
+
+
+def _points(m: int) -> tuple[Array, Array, Array]:
+    rng = np.random.default_rng(0)
+    true, std = rng.uniform(0, 10, m), rng.uniform(0.05, 0.3, (m, 2))
+    return true + std[:, 0] * rng.standard_normal(m), 2 * true + 1 + std[:, 1] * rng.standard_normal(m), std
+
+
+def _ours(x: Array, y: Array, **options: Any) -> tuple[float, float]:
+    fit = tls(x, y, fit_intercept=True, **options)
+    return fit.x[0], fit.stderr[0]
+
+
+def _odrpack(x: Array, y: Array, std: Array) -> "partial[tuple[float, float]]":
+    import odrpack
+
+    def solve(start: Array, x_weights: Array, y_weights: Array) -> tuple[float, float]:
+        fit = odrpack.odr_fit(
+            lambda x, beta: beta[0] * x + beta[1], x, y, start, weight_x=x_weights, weight_y=y_weights
+        )
+        return fit.beta[0], fit.sd_beta[0]
+
+    return partial(solve, np.polyfit(x, y, 1), std[:, 0] ** -2, std[:, 1] ** -2)

@@ -1,7 +1,7 @@
 """Fits of measurements: York's line beside odrpack, correlated errors, and the jackknife.
 
-odrpack runs with its defaults, from the least squares line, which is found outside its time. Both sides find standard
-errors, and their answers are compared before either is timed.
+odrpack runs with its defaults, from the least squares line and from y = x, and its faster time counts. Both sides find
+standard errors, and their answers are compared before either is timed.
 """
 
 import importlib.util
@@ -28,13 +28,14 @@ def measurements(rows: int, rounds: int) -> Iterator[Figure]:
     for m, turns in (_FEW_POINTS, 100 * rounds), (rows // 10, rounds):
         x, y, std = _points(m)
         covariances = std[:, :, None] * std[:, None, :] * [[1, 0.5], [0.5, 1]]
-        calls = [partial(_ours, x, y, noise_std=std), _odrpack(x, y, std), partial(_ours, x, y, noise_cov=covariances)]
-        (slope, stderr), (other, _) = calls[0](), calls[1]()
-        if abs(slope - other) > _AGREEMENT * stderr:
+        peers = [_odrpack(x, y, std, start) for start in (np.polyfit(x, y, 1), np.array([1.0, 0.0]))]
+        slope, stderr = _ours(x, y, noise_std=std)
+        if abs((other := peers[0]()[0]) - slope) > _AGREEMENT * stderr:
             raise ArithmeticError(f"odrpack's slope is {other}, and that of tls is {slope}")
-        ours, theirs, correlated = medians(calls, turns)
+        calls = [partial(_ours, x, y, noise_std=std), partial(_ours, x, y, noise_cov=covariances)]
+        ours, correlated, *theirs = medians([*calls, *peers], turns)
         yield Figure(f"York's line, {m:,} points", 1000 * ours, "ms")
-        yield Figure(f"York's line, {m:,} points: odrpack's time over ours", theirs / ours, "x")
+        yield Figure(f"York's line, {m:,} points: odrpack's time over ours", min(theirs) / ours, "x")
         yield Figure(f"York's line, {m:,} points with correlated errors", 1000 * correlated, "ms")
     sizes = rows // 100, rows // 10
     few, many = medians([partial(_ours, *_points(m)[:2], uncertainty="jackknife") for m in sizes], rounds)
@@ -53,13 +54,13 @@ def _ours(x: Array, y: Array, **options: Any) -> tuple[float, float]:
     return fit.x[0], fit.stderr[0]
 
 
-def _odrpack(x: Array, y: Array, std: Array) -> "partial[tuple[float, float]]":
+def _odrpack(x: Array, y: Array, std: Array, start: Array) -> "partial[tuple[float, float]]":
     import odrpack
 
-    def solve(start: Array, x_weights: Array, y_weights: Array) -> tuple[float, float]:
+    def solve(x_weights: Array, y_weights: Array) -> tuple[float, float]:
         fit = odrpack.odr_fit(
             lambda x, beta: beta[0] * x + beta[1], x, y, start, weight_x=x_weights, weight_y=y_weights
         )
         return fit.beta[0], fit.sd_beta[0]
 
-    return partial(solve, np.polyfit(x, y, 1), std[:, 0] ** -2, std[:, 1] ** -2)
+    return partial(solve, std[:, 0] ** -2, std[:, 1] ** -2)

@@ -37,6 +37,10 @@ class Regression(NamedTuple):
 @contextlib.contextmanager
 def admitted(named: Mapping[str, Any]) -> Iterator[Arrays]:
     """For any arrays. Underflow is ignored, whatever the caller has asked of NumPy."""
+    if all(type(value) is np.ndarray for value in named.values()):  # Finding no device shows in a small fit.
+        with np.errstate(under="ignore"):
+            yield Arrays(arrays.as_arrays(named), lambda array: array)
+        return
     plain, first = arrays.as_arrays(named), arrays.placed(named)[0]
     device = devices.working_on(home(plain[first])[1]) if arrays.on_gpu(plain[first]) else contextlib.nullcontext()
     with device, np.errstate(under="ignore"):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ftls_gpu._backends.matrices import Matrix, checked_matrix, computed, dense, home, is_dask, unmasked
+from ftls_gpu._backends.matrices import Matrix, checked_matrix, computed, dense, is_dask, unmasked
 from ftls_gpu._backends.problem import Problem
 from ftls_gpu._models.error_model import ErrorModel
 from ftls_gpu._numerics.linalg import Array, count, is_complex, namespace, to_numpy
@@ -197,6 +197,8 @@ def _std(problem: Problem, names: Sequence[Any], value: Any) -> tuple[Array, Mat
         f"noise_std must be finite numbers of at least 0, of shape ({k},) for the columns of A and then B, "
         f"or in tls of shape ({m}, {k}) for each entry"
     )
+    if type(value) is np.ndarray and value.shape == (m, k) and _is_plainly_positive(problem, value):
+        return np.ones(k), value
     is_table = len(getattr(value, "shape", ())) == 2 if frames.is_frame(value) else getattr(value, "ndim", 0) == 2
     if is_table:
         value = frames.columns_at(value, order_of_errors("noise_std", frames.labels(value).columns, names, True))
@@ -220,6 +222,12 @@ def _std(problem: Problem, names: Sequence[Any], value: Any) -> tuple[Array, Mat
     if bad.size:
         raise ValueError(f"{accepted}; entry {bad[0]} is {std[bad[0]]}")
     return std.real.astype(np.float64), None
+
+
+def _is_plainly_positive(problem: Problem, table: Array) -> bool:
+    """The commonest case of `_nonnegative`, whose own work would show in a small fit."""
+    on_host = type(problem.matrices["A"]) is np.ndarray and problem.prototype.dtype == table.dtype == np.float64
+    return on_host and bool(0 < table.min() <= table.max() < math.inf)
 
 
 def _covariance(problem: Problem, names: Sequence[Any], value: Any, exact: list[int]) -> tuple[Array, Array]:
@@ -290,17 +298,13 @@ def _nonnegative(name: str, array: Array, accepted: str, labels: Labels) -> tupl
         row, column = divmod(min(places), block.shape[1])
         return 0, (first + row, column, float(block[row, column]))
 
-    matrix = checked_matrix(name, dense(array))
-    xp = home(matrix)[0]
-    if (
-        not is_dask(matrix)
-        and matrix.dtype == xp.float64
-        and 0 < float(xp.min(matrix)) <= float(xp.max(matrix)) < math.inf
-    ):
-        return matrix, math.prod(matrix.shape)
-    numbers_ = Problem({name: matrix})
+    numbers_ = Problem({name: checked_matrix(name, dense(array))})
     if is_complex(numbers_.prototype):
         raise ValueError(f"{accepted}; got complex numbers")
+    matrix, xp = numbers_.matrices[name], numbers_.xp
+    plain = not is_dask(matrix) and matrix.dtype == xp.float64
+    if plain and float(xp.min(matrix)) > 0 and float(xp.max(matrix)) < math.inf:
+        return matrix, numbers_.entries
     positive, found = numbers_.passes.fold(survey, lambda a, b: (a[0] + b[0], a[1] or b[1]))
     if found:
         where = labels.place(*found[:2]) if array.ndim == 2 or labels.index is not None else f"row {found[0]}"

@@ -1,5 +1,6 @@
 """Covariances that grow with the rows, one for each row or one across all of them: checked where they lie."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -19,6 +20,8 @@ def of_each_row(stack: Array, rows: Labels, exact: list[int], d: int, weights: A
     """The m×k×k ``stack`` as an m×k² matrix. Each row with a weight must allow d independent corrections."""
     m, k, _ = stack.shape
     table = stack.reshape(m, k * k) if is_dask(stack) else namespace(stack).reshape(stack, (m, k * k))
+    if k == 2 and not is_dask(table) and _are_clearly_right(table):
+        return table
     survey = partial(_first_fault, correlation_slack(k, sample_of(stack)), ~np.isin(np.arange(k), exact), d)
     weights = weights if is_dask(table) else computed(weights)
     with np.errstate(all="ignore"):
@@ -67,6 +70,16 @@ def across_rows(matrix: Matrix, m: int) -> Array:
         cause = f"is not positive semidefinite: its correlations have the negative eigenvalue {lowest:.3g}, most of all"
         raise refused(cause, int(xp.argmax(xp.abs(vector))))
     return matrix
+
+
+def _are_clearly_right(table: Array) -> bool:
+    """A test of 2×2 matrices in a few operations, which most pass."""
+    if table.dtype != namespace(table).float64:
+        return False
+    xx, xy, yx, yy = (table[:, place] for place in range(4))
+    with np.errstate(all="ignore"):
+        room = xx * yy - xy * xy
+        return count((xy == yx) & (xx > 0) & (room > 0) & (room < math.inf)) == table.shape[0]
 
 
 def _is_definite(matrix: Array) -> bool:

@@ -35,6 +35,8 @@ from .transform import Coordinates
 FIRST_ORDER, SECOND_ORDER, SANDWICH, JACKKNIFE = FORMULAS = ("first-order", "second-order", "sandwich", "jackknife")
 #: These take the size of the noise from the residuals themselves, so σ is 1 for them.
 EMPIRICAL = (SANDWICH, JACKKNIFE)
+# For so few, one slow operation beats several fast ones.
+_FEW_ENTRIES = 1000
 
 
 class Uncertainty(Protocol):
@@ -71,7 +73,10 @@ class Known:
 
     def deviations(self, combined: Array) -> Array:
         xp = namespace(combined)
-        scaled, largest = _scaled(xp.abs(xp.reshape(combined, (combined.shape[0], self.responses, -1))))
+        magnitudes = xp.abs(xp.reshape(combined, (combined.shape[0], self.responses, -1)))
+        if xp is np and magnitudes.size < _FEW_ENTRIES:
+            return np.hypot.reduce(magnitudes, axis=-1)
+        scaled, largest = _scaled(magnitudes)
         return xp.sqrt(squared_norms(scaled, axis=-1)) * largest
 
 

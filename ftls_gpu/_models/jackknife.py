@@ -62,7 +62,7 @@ def factor_by_downdating(problem: Problem, model: ErrorModel, x: Array, intercep
     r = to_numpy(adjusted.r_factor())
     errors = np.diag(std > 0) if model.correlation is None else model.correlation_root()
     errors = np.pad(errors * (std > 0), ((0, 0), (0, int(model.intercept))))
-    root = max(math.sqrt(adjusted.scaled(cost)), 1e3 * ROUNDOFF * np.abs(r[:, :k] * (std > 0)).max())
+    root = max(math.sqrt(adjusted.scaled(cost)), 1e3 * ROUNDOFF * np.abs(r[:, :k] * (std > 0)).max()) or 1.0
     whitening = np.linalg.inv(r_of(np.concatenate([r, root * errors])))
     lift = (intercept + shift[:n] @ x - shift[n:])[None, :][: int(model.intercept)]
     theta = np.concatenate([x * units[:n, None], lift]) / units[n:]

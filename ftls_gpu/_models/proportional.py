@@ -18,6 +18,7 @@ import numpy as np
 
 from ftls_gpu._backends.problem import Problem
 from ftls_gpu._numerics.linalg import Array, count, like, namespace, nonzero_or_one, to_numpy
+from ftls_gpu._numerics.precision import ROUNDOFF
 
 from .error_model import ErrorModel
 from .jackknife import UndeterminedError
@@ -28,6 +29,7 @@ _MAX_STEPS = 500
 _TOLERANCE = 1e-13
 # Below this, a step that is no shorter than the last is rounding.
 _ROUNDING = 1e-9
+_ROUNDED = 32 * ROUNDOFF
 # The weights of all the lines that are iterated at once have about this many entries.
 _BATCH_ENTRIES = 2**18
 
@@ -65,7 +67,7 @@ class Linnet:
         )
         z, converged = self._fixed_points(self._solved(levels, none)[0], none)
         if not z[0, 1]:
-            raise ValueError("the best line is vertical, so no X expresses it; make the other column the response")
+            raise ValueError("the best line is vertical or not unique, so no X expresses it; does A vary with B?")
         check_levels(self._rows, self._levels(z)[0])
         slope, intercept = self._estimates(z)[0]
         return Line(np.array([[slope]]), np.array([intercept]), bool(converged[0]))
@@ -106,9 +108,14 @@ class Linnet:
         moments = to_numpy(self._rows.fold(partial(_block_moments, levels, left_out), operator.add))
         means = moments[:, :2, 2] / moments[:, 2:, 2] * self._intercept
         scatter = moments[:, :2, :2] - means[:, :, None] * moments[:, None, 2, :2]
-        (xx, xy, yy), (vx, vxy, vy) = (
-            np.moveaxis(m[..., [0, 0, 1], [0, 1, 1]], -1, 0) for m in (scatter, self._covariance)
+        # What centring leaves of a constant column is rounding, and must not tilt the line.
+        sizes = (
+            np.linalg.diagonal(moments)[:, :2]
+            + _ROUNDED * moments[:, 2, 2:] * (self._rows.shift / self._rows.units) ** 2
         )
+        xx, yy = np.where(np.linalg.diagonal(scatter) > _ROUNDED * sizes, np.linalg.diagonal(scatter), 0.0).T
+        xy = scatter[:, 0, 1] * ((xx * yy > 0) & (scatter[:, 0, 1] ** 2 > _ROUNDED**2 * xx * yy))
+        (vx, vxy), (_, vy) = self._covariance
         # The least root of det(scatter − cost·Σ), in a form that allows a singular Σ.
         half, determinant = (xx * vy + yy * vx) / 2 - xy * vxy, xx * yy - xy**2
         root = np.sqrt(np.maximum(half**2 - determinant * (vx * vy - vxy**2), 0))

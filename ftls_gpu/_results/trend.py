@@ -1,8 +1,8 @@
 """Whether the size of the residuals changes with the level, which the errors of the fit did not allow for.
 
-A result keeps no data, so the fit takes the predictions and responses of a few hundred evenly spaced rows. They are judged
-when a summary asks, by Spearman's rank correlation of each residual's size with its corrected response, and are then
-worth one number, which is all that is stored.
+A result keeps no data, so the fit takes the predictions and responses of a few hundred evenly spaced rows. They are
+judged when a summary asks, by Spearman's rank correlation of each residual's size with its corrected response. That
+leaves one number, which is all that is stored.
 """
 
 import math

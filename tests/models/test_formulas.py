@@ -152,6 +152,7 @@ X, Y = compared(8, 0)
         (lambda: ft.tls_cost(X - 99, Y - 99, [1.0], weights="proportional"), "positive level .* row 0"),
         (lambda: ft.tls(np.where(X > 1.5, X, np.nan), Y, weights="proportional"), "NaN"),
         (lambda: ft.tls(*measured(), weights="proportional"), "n = d = 1"),
+        (lambda: ft.tls(np.ones(8), Y, weights="proportional", fit_intercept=True), "vertical"),
         (lambda: ft.tls(X, Y, weights="relative"), "or 'proportional'"),
         (lambda: ft.tls(X, Y, weights="proportional", noise_std=np.ones((8, 2))), "give one"),
         (lambda: ft.tls(X, Y, weights="proportional", lam=1), "rank and lam"),
@@ -178,6 +179,8 @@ def experiment(name):
     whole, options = as_one_matrix(covariances), {"noise_cov": covariances, "absolute_noise": name == "isochron"}
     if name == "across":
         options["noise_cov"] = whole = whole + 0.01 * 0.8 ** np.abs(np.arange(2 * m) - np.arange(2 * m)[:, None])
+    if name == "noisy":
+        options["noise_cov"], whole = covariances[0], as_one_matrix(covariances[[0] * m])
     root = np.linalg.cholesky(whole)
 
     def draw(seed):
@@ -207,7 +210,7 @@ def coverage(name, formula, trials):
 )
 def test_each_formula_covers_on_the_data_that_it_is_meant_for(name, formula):
     covered = coverage(name, formula, 2000)
-    print(name, formula, covered)
+    print(f"{name}, {formula}: {covered}")
     assert np.all((covered >= 0.93) & (covered <= 0.97))
 
 

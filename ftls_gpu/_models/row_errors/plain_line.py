@@ -9,7 +9,7 @@ Below, r = y − slope·x − offset is a row's miss, ω is its inverse variance
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,15 +38,6 @@ class Line(NamedTuple):
     uncertainty: Known
 
 
-class _Sums(NamedTuple):
-    """Weighted sums of products of r, x and 1, with x taken from its ω-weighted mean."""
-
-    xx: float
-    xr: float
-    rr: float
-    r: float
-
-
 def solve(problem: Problem, model: ErrorModel, formula: str) -> Line | None:
     """The global minimum, or None if this is not a plain case."""
     (A, B), table = problem.matrices.values(), model.by_row
@@ -65,10 +56,10 @@ def _solved(x: Array, y: Array, model: ErrorModel, formula: str) -> Line | None:
     m, table, centred = len(x), model.by_row, model.intercept
     products = np.empty((6, m))  # x², x y, y², x, y, 1
     products[3], products[4], products[5] = x, y, 1.0
-    rows, (x, y) = products[3:5], products[3:5]
-    means = rows @ products[5] * (centred / m)
+    rows, x, y = products[3:5], products[3], products[4]
+    means = rows.dot(products[5]) * (centred / m)
     rows -= means[:, None]
-    xx, xy = (rows @ x).tolist()
+    xx, xy = rows.dot(x).tolist()
     start = xy / xx
     y -= start * x
     np.multiply(rows, x, out=products[:2])
@@ -78,8 +69,8 @@ def _solved(x: Array, y: Array, model: ErrorModel, formula: str) -> Line | None:
 
     # The variance of the sheared y, its covariance with x, and the variance of x.
     if table.shape[1] == 2:
-        own = errors = np.square(table.T, dtype=np.float64)
-        variances = np.array([[start * start, 1], [-start, 0], [1, 0]]) @ errors
+        own = np.square(table.T, dtype=np.float64)
+        variances = np.array((start * start, 1.0, -start, 0.0, 1.0, 0.0)).reshape(3, 2).dot(own)
     else:
         own, half = table[:, ::3], shrinkage(2, table) / 2
         shear = [[start * start, -2 * half * start, -2 * half * start, 1], [-start, half, half, 0], [1, 0, 0, 0]]
@@ -87,57 +78,60 @@ def _solved(x: Array, y: Array, model: ErrorModel, formula: str) -> Line | None:
     if not (own.min() > 0 and _SAFE[0] < xx < _SAFE[1]):
         return None
 
+    tiles = [
+        (variances[:, at : at + _TILE_ROWS], products[:, at : at + _TILE_ROWS].T) for at in range(0, m, _TILE_ROWS)
+    ]
     slope = 0.0
     for _ in range(_MAX_STEPS):
-        raw = _moments(slope, variances, products)
-        weight = raw[0][5]
-        x_mean, y_mean = (raw[0][3] / weight, raw[0][4] / weight) if centred else (0.0, 0.0)
+        raw = _moments(slope, tiles)
+        raw_xx, _, raw_yy, x_sum, y_sum, weight = raw[0]
+        x_mean, y_mean = (x_sum / weight, y_sum / weight) if centred else (0.0, 0.0)
         offset = y_mean - slope * x_mean
-        n, between, along, pulled = [_about(sums, slope, offset, x_mean) for sums in raw]
-        # The offset is at its best, so this is the Hessian along the valley.
-        coupling = -2 * between.r * centred
-        hessian = n.xx - 4 * between.xr + 4 * pulled.rr - along.rr
-        curvature, descent = hessian - coupling * coupling / weight, n.xr - between.rr
+        xx, xr, cost, _ = _about(raw[0], slope, offset, x_mean)
+        q_xx, q_xr, q_rr, q_r = _about(raw[1], slope, offset, x_mean)
+        v_xx, v_xr, v_rr, _ = _about(raw[2], slope, offset, x_mean)
+        qq_rr = _about(raw[3], slope, offset, x_mean)[2]
+        # The offset is at its best, so this is the curvature along the valley.
+        coupling, descent = -2 * q_r * centred, xr - q_rr
+        curvature = xx - 4 * q_xr + 4 * qq_rr - v_rr - coupling * coupling / weight
         if not curvature > 0:
             return None
-        if descent * descent <= CONVERGED * n.rr * curvature:
+        if descent * descent <= CONVERGED * cost * curvature:
             break
         slope += descent / curvature
     else:
         return None
 
-    precise = (
-        raw[0][2] + slope * slope * raw[0][0] < _MOST_CANCELLATION * n.rr and raw[0][0] < _MOST_CANCELLATION * n.xx
-    )
-    safe = _SAFE[0] < min(n.rr, n.xx, weight) and max(n.rr, n.xx, weight) < _SAFE[1]
-    quadratics = [(sums.xx, 2 * sums.xr, sums.rr) for sums in (n, between, along)]
-    if not (precise and safe and line.is_positive(line.quartic(quadratics, n.rr * (1 - line.TOLERANCE)))):
+    precise = raw_yy + slope * slope * raw_xx < _MOST_CANCELLATION * cost and raw_xx < _MOST_CANCELLATION * xx
+    safe = _SAFE[0] < min(cost, xx, weight) and max(cost, xx, weight) < _SAFE[1]
+    quadratics = (xx, 2 * xr, cost), (q_xx, 2 * q_xr, q_rr), (v_xx, 2 * v_xr, v_rr)
+    if not (precise and safe and line.is_positive(line.quartic(quadratics, cost * (1 - line.TOLERANCE)))):
         return None
     x_centre, y_centre = means.tolist()
-    york = n.xx - 2 * between.xr + pulled.rr, coupling / 2, weight
+    york = xx - 2 * q_xr + qq_rr, coupling / 2, weight
     uncertainty = _covariance(york, coupling, curvature, x_centre + x_mean, centred, formula)
-    return Line(start + slope, y_centre + offset - (start + slope) * x_centre, n.rr, uncertainty)
+    return Line(start + slope, y_centre + offset - (start + slope) * x_centre, cost, uncertainty)
 
 
-def _moments(slope: float, variances: Array, products: Array) -> list[list[float]]:
-    """The sums of the products times ω, ω² q, ω² var(x) and ω³ q²."""
-    shear, total = np.array([[1, -2 * slope, slope * slope], [0, 1, -slope], [0, 0, 1], [0, 0, 0]]), None
-    for first in range(0, products.shape[1], _TILE_ROWS):
-        lines = shear @ variances[:, first : first + _TILE_ROWS]
-        omega, q, ratios = lines[0], lines[1], lines[1:]
-        np.reciprocal(omega, out=omega)
-        ratios *= omega
-        np.multiply(q, q, out=lines[3])
-        ratios *= omega
-        sums = lines @ products[:, first : first + _TILE_ROWS].T
-        total = sums if total is None else total + sums
-    return total.tolist()  # type: ignore[union-attr, no-any-return]
+def _moments(slope: float, tiles: list[tuple[Array, Array]]) -> Any:
+    """The sums of the six products times ω, ω² q, ω² var(x) and ω³ q², as four lists."""
+    shear, sums = np.array((1.0, -2 * slope, slope * slope, 0.0, 1.0, -slope, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0)), []
+    for variances, products in tiles:
+        lines = shear.reshape(4, 3).dot(variances)
+        omega, q, others = lines[0], lines[1], lines[1:]
+        np.reciprocal(omega, omega)
+        others *= omega
+        np.square(q, lines[3])
+        others *= omega
+        sums.append(lines.dot(products))
+    return sum(sums[1:], sums[0]).tolist()
 
 
-def _about(sums: list[float], slope: float, offset: float, x_mean: float) -> _Sums:
+def _about(sums: list[float], slope: float, offset: float, x_mean: float) -> tuple[float, float, float, float]:
+    """From the sums of the six products, those of x², x r, r² and r, with x taken from ``x_mean``."""
     xx, xy, yy, x, y, one = sums
     r, xr, yr = y - slope * x - offset * one, xy - slope * xx - offset * x, yy - slope * xy - offset * y
-    return _Sums(xx - x_mean * (2 * x - x_mean * one), xr - x_mean * r, yr - slope * xr - offset * r, r)
+    return xx - x_mean * (2 * x - x_mean * one), xr - x_mean * r, yr - slope * xr - offset * r, r
 
 
 def _covariance(
@@ -145,15 +139,15 @@ def _covariance(
 ) -> Known:
     """As `Descent.covariance`. York's matrix and the Hessian are for the slope and the line's height at ``centre``."""
     (xx, x, weight), hypot = york, math.hypot
-    # N = L Lᵀ for L = [[a, b], [0, c]]. The factors are L⁻ᵀ and H⁻¹ L, with rows for the slope and the height.
+    # N = L Lᵀ for L = [[a, b], [0, c]]. The factors are L⁻ᵀ and H⁻¹ L, with the height carried to x = 0.
     c = math.sqrt(weight)
     b = x / c
     a = math.sqrt(xx - b * b)
     lean = coupling / weight
-    slopes = (1 / a, 0.0), (a / curvature, (b - lean * c) / curvature)
-    heights = (-b / a / c, centred / c), (-lean * slopes[1][0], centred / c - lean * slopes[1][1])
-    first, second = ((s, (h[0] - centre * s[0], h[1] - centre * s[1])) for s, h in zip(slopes, heights, strict=True))
+    by_a, by_c = a / curvature, (b - lean * c) / curvature
+    first = 1 / a, 0.0, -(b / c + centre) / a, centred / c
+    second = by_a, by_c, -(lean + centre) * by_a, centred / c - (lean + centre) * by_c
     if formula == "auto":
-        holds = all(hypot(*full) <= FIRST_ORDER_HOLDS * hypot(*part) for part, full in zip(first, second, strict=True))
-        formula = FIRST_ORDER if holds else SECOND_ORDER
-    return Known(np.array(first if formula == FIRST_ORDER else second), None, formula)
+        holds = hypot(*second[:2]) <= FIRST_ORDER_HOLDS * first[0]
+        formula = FIRST_ORDER if holds and hypot(*second[2:]) <= FIRST_ORDER_HOLDS * hypot(*first[2:]) else SECOND_ORDER
+    return Known(np.array(first if formula == FIRST_ORDER else second).reshape(2, 2), None, formula)

@@ -173,7 +173,7 @@ def experiment(name):
     if name.startswith("proportional"):
         weights = None if name.endswith("unweighted") else "proportional"
         return lambda seed: compared(200 if weights is None else 40, seed), [1.1, 0.2], {"weights": weights}
-    m, n, d, size = {"isochron": (12, 1, 1, 0.05), "across": (12, 1, 1, 0.05), "noisy": (300, 1, 2, 0.5)}[name]
+    m, n, d, size = {"isochron": (12, 1, 1, 0.05), "across": (12, 1, 1, 0.05), "noisy": (300, 1, 2, 2.0)}[name]
     covariances = row_covariances(m, n + d, size=size)
     true = np.column_stack(drawn(0 * covariances, n))
     whole, options = as_one_matrix(covariances), {"noise_cov": covariances, "absolute_noise": name == "isochron"}
@@ -212,6 +212,13 @@ def test_each_formula_covers_on_the_data_that_it_is_meant_for(name, formula):
     covered = coverage(name, formula, 2000)
     print(f"{name}, {formula}: {covered}")
     assert np.all((covered >= 0.93) & (covered <= 0.97))
+
+
+@pytest.mark.parametrize(("name", "formula"), [("proportional, unweighted", "second-order"), ("noisy", "first-order")])
+def test_each_formula_covers_less_on_other_data(name, formula):
+    covered = coverage(name, formula, 2000)
+    print(f"{name}, {formula}: {covered}")
+    assert covered.min() < 0.93
 
 
 def test_the_sandwich_mends_intervals_that_equal_errors_make_too_short():

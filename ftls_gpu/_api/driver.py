@@ -16,7 +16,7 @@ from ftls_gpu._models import proportional
 from ftls_gpu._models.covariance import FORMULAS, JACKKNIFE, SANDWICH
 from ftls_gpu._models.fitting import ModelFit, fitted
 from ftls_gpu._numerics.errors import AccuracyWarning, NongenericWarning, warn
-from ftls_gpu._numerics.linalg import is_complex, is_finite
+from ftls_gpu._numerics.linalg import beside, is_complex, is_finite
 from ftls_gpu._results import trend
 from ftls_gpu._results.details import Details
 from ftls_gpu._results.result import TLSResult
@@ -78,11 +78,12 @@ def run(
         problem, model = call.problem, call.model
         request = _sized(request, problem, rank, any_shape)
         _check_model(call, request, formula)
+        problem = problem.with_host_algebra()
         light = request.method != "svd" and problem.k <= _LIGHT_COLUMNS
         with problem.passes.single_threaded_blas() if light else contextlib.nullcontext():
             outcome = fitted(problem, model, request, sketched.solve if request.sketching else exact.solve, formula)
         notes = _notes(outcome)
-        result = _published(call, outcome, request, notes)
+        result = _published(call._replace(problem=problem), outcome, request, notes)
         for note in notes:
             warn(note)
         return result
@@ -169,8 +170,8 @@ def _published(call: door.Regression, outcome: ModelFit, request: Request, notes
         trend=trend.sample_of(problem, model, outcome.x, outcome.intercept) if has_errors else None,
     )
     return TLSResult(
-        x=export(x),
-        intercept=export(intercept),
+        x=export(beside(x, problem.data_prototype)),
+        intercept=export(beside(intercept, problem.data_prototype)),
         cost=float(outcome.cost),
         objective=float(outcome.objective),
         rank=outcome.rank,

@@ -123,7 +123,7 @@ class FromMoments:
     def deviations(self, combined: Array) -> Array:
         xp, (_, sizes, right) = namespace(combined), self._product
         # Each factor is scaled, as its squares may be out of range where the result is not.
-        sizes, right = (like(xp.abs(matrix), combined, xp.float64) for matrix in (sizes, right))
+        sizes, right = (like(namespace(matrix).abs(matrix), combined, xp.float64) for matrix in (sizes, right))
         largest = xp.max(sizes, axis=1)
         (left, by_row), (right, by_column) = _scaled(xp.abs(combined) * largest), _scaled(right.T)
         return xp.sqrt(left**2 @ (sizes / largest[:, None]) ** 2 @ right.T**2) * by_row[:, None] * by_column

@@ -14,7 +14,8 @@ import numpy as np
 from ftls_gpu._backends.matrices import computed, is_cupy
 from ftls_gpu._backends.mixing import Mixing
 from ftls_gpu._models.covariance import FromMoments, Known
-from ftls_gpu._models.row_errors.fit import RowCorrection
+from ftls_gpu._models.distances import ModelCorrection, RowCorrection
+from ftls_gpu._models.error_model import ErrorModel
 from ftls_gpu._models.transform import Coordinates, Correction
 from ftls_gpu._numerics.linalg import Array
 from ftls_gpu._solvers.solution.fit import Moments
@@ -23,6 +24,7 @@ from ftls_gpu._solvers.solution.subspace import Subspace
 
 from . import format1
 from .details import Details
+from .trend import Sample
 
 FORMAT = 2
 
@@ -32,6 +34,8 @@ _CLASSES: dict[str, Any] = {
     "shrinkage": Shrinkage,
     "correction": Correction,
     "row correction": RowCorrection,
+    "model correction": ModelCorrection,
+    "error model": ErrorModel,
     "coordinates": Coordinates,
     "mixing": Mixing,
     "known covariance": Known,
@@ -76,6 +80,8 @@ def without_format(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _as_record(value: Any) -> Any:
+    if isinstance(value, Sample):
+        return value.trend()
     if type(value) not in _KINDS:
         return computed(value)  # A lazy array would refer to code, and to files that may go.
     return {"kind": _KINDS[type(value)]} | {name: _as_record(getattr(value, name)) for name in _field_names(value)}

@@ -1,0 +1,37 @@
+"""Finding the rows of each group, by a stable sort of their keys. Rows that are in order already are left as they are."""
+
+import numpy as np
+
+from ftls_gpu._backends.matrices import is_cupy
+from ftls_gpu._numerics.linalg import Array, namespace
+
+from . import dispatch
+
+# Neighbouring keys are compared so many at a time, so that no sorted copy of them is made.
+_STEP = 2**16
+
+
+def grouped(keys: Array) -> tuple[Array, Array, Array | None]:
+    """The sorted distinct keys, and the ``starts`` and ``order`` of `Groups`."""
+    if is_cupy(keys):
+        return _on_device(keys)
+    order, pieces = None, range(0, len(keys) - 1, _STEP)
+    if not all(np.all((piece := keys[top : top + _STEP + 1])[:-1] <= piece[1:]) for top in pieces):
+        if (counted := dispatch.counting_sort(keys)) is not None:
+            return counted
+        order = np.argsort(keys, kind="stable")
+    starts = [np.zeros(1, np.int64)]
+    for top in pieces:
+        piece = keys[top : top + _STEP + 1] if order is None else keys[order[top : top + _STEP + 1]]
+        starts.append(top + 1 + np.flatnonzero(piece[:-1] != piece[1:]))
+    firsts = np.concatenate(starts)
+    return keys[firsts if order is None else order[firsts]], np.append(firsts, len(keys)), order
+
+
+def _on_device(keys: Array) -> tuple[Array, Array, Array]:
+    xp = namespace(keys)
+    order = xp.argsort(keys)
+    keys = xp.take(keys, order)
+    edge = xp.ones(1, dtype=xp.bool)
+    (starts,) = xp.nonzero(xp.concat([edge, keys[:-1] != keys[1:], edge]))
+    return xp.take(keys, starts[:-1]), starts, order

@@ -1,0 +1,247 @@
+"""The entrance for many fits: stacks, groups, windows and neighbour lists become a `Batch`, or an error that says why.
+
+Shapes and options are checked here. The numbers in the data are not, since each fit reports its own.
+"""
+
+import contextlib
+import math
+import numbers
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ftls_gpu._backends.batched.batch import Batch, Groups, Model, Neighbors, Stack, Windows
+from ftls_gpu._backends.batched.grouping import grouped
+from ftls_gpu._backends.matrices import checked_matrix, computed, dense, float_types, home, is_cupy, is_dask, is_sparse
+from ftls_gpu._numerics.linalg import Array, is_complex, namespace, to_numpy
+from ftls_gpu._numerics.precision import DOUBLE, SINGLE
+
+from . import arrays, dlpack, door, frames, labels
+from .batched_labels import group_labels
+from .model_options import _exact, _small
+
+
+class Call(NamedTuple):
+    batch: Batch
+    #: The sorted labels of the groups, or None.
+    groups: Array | None
+    #: The names of the columns of A or of the points, and of B; empty if they have none.
+    names: tuple[tuple[Any, ...], tuple[Any, ...]]
+    #: The shape of one row of B: empty if it is a vector.
+    response_shape: tuple[int, ...]
+    export: Callable[[Array], Array]
+
+
+@contextlib.contextmanager
+def regressions(
+    A: Any, B: Any, groups: Any, window: Any, fit_intercept: Any, exact_columns: Any, weights: Any, noise_std: Any
+) -> Iterator[Call]:
+    if groups is not None and window is not None:
+        raise ValueError("groups and window both say which rows make a fit; give one")
+    if not isinstance(fit_intercept, bool | np.bool_):
+        raise TypeError(f"fit_intercept must be True or False; got {fit_intercept!r}")
+    by_entry = noise_std is not None and len(getattr(noise_std, "shape", None) or np.shape(noise_std)) > 1
+    named = {"A": A, "B": B, "weights": weights, "noise_std": noise_std if by_entry else None}
+    own = {name: frames.labels(value) for name, value in named.items()}
+    with _admitted(named, groups) as (plain, export):
+        if is_table := groups is not None or window is not None:
+            a, b, vector = _table("A", plain["A"]), _table("B", plain["B"]), plain["B"].ndim == 1
+            if a.shape[0] != b.shape[0]:
+                raise ValueError(f"A has {a.shape[0]} rows but B has {b.shape[0]}; each needs one for each observation")
+        else:
+            a = _stack("A", plain["A"])
+            vector = _holds_vectors(plain["B"].shape, a.shape)
+            b = _stack("B", plain["B"][..., None] if vector else plain["B"])
+        n, d = a.shape[-1], b.shape[-1]
+        columns = own["A"].padded(n) + own["B"].padded(d) if vector or b.ndim == 2 else (None,) * (n + d)
+        columns = columns if len(columns) == n + d else (*own["A"].padded(n), None)
+        std = np.ones(n + d) if noise_std is None or by_entry else _column_errors(noise_std, columns)
+        std[_exact(n, own["A"].columns, exact_columns)] = 0.0
+        if np.count_nonzero(std) < d:
+            raise ValueError(
+                f"{np.count_nonzero(std)} of the columns have an error, so nothing may be corrected to make a fit "
+                f"exact; at least d = {d} must have one"
+            )
+        model = _model({"A": a, "B": b}, d, bool(fit_intercept), std)
+        if by_entry:
+            plain["noise_std"] = _entry_errors(plain["noise_std"], own["noise_std"].columns, columns, (a, b))
+        layout, found = _layout(a, groups, window) if is_table else (None, None)
+        names = own["A"].columns, own["B"].columns if len(own["B"].columns) == d else ()
+        batch = _batch((a, b), plain, layout, model)
+        yield Call(batch, _exported(found, groups), names, () if vector else (d,), export)
+
+
+@contextlib.contextmanager
+def planes(points: Any, neighbors: Any, weights: Any, groups: Any) -> Iterator[Call]:
+    if groups is not None and neighbors is not None:
+        raise ValueError("groups and neighbors both say which points make a plane; give one")
+    with _admitted({"points": points, "weights": weights}, groups) as (plain, export):
+        cloud = plain["points"]
+        if cloud.ndim < 2 or cloud.shape[-1] < 2:
+            raise ValueError(
+                f"points must have a row for each point, of at least 2 coordinates; got shape {cloud.shape}"
+            )
+        if _is_complex(cloud):
+            raise TypeError("points must be real; for complex data, use batched_tls")
+        layout = found = None
+        if groups is not None or neighbors is not None:
+            cloud = _table("points", cloud)
+            layout, found = _layout(cloud, groups, None) if neighbors is None else (_neighbors(cloud, neighbors), None)
+        else:
+            cloud = _stack("points", cloud)
+        model = _model({"points": cloud}, 0, True, np.ones(cloud.shape[-1]))
+        batch = _batch((cloud,), plain, layout, model)
+        yield Call(batch, _exported(found, groups), (frames.labels(points).columns, ()), (), export)
+
+
+def _admitted(named: Mapping[str, Any], groups: Any) -> contextlib.AbstractContextManager[door.Arrays]:
+    given = {name: value for name, value in named.items() if value is not None or name in ("A", "B", "points")}
+    labels.check_rows({name: frames.index(value) for name, value in (given | {"groups": groups}).items()})
+    return door.admitted(door.in_step(given))
+
+
+def _exported(found: Array | None, groups: Any) -> Array | None:
+    return None if found is None else dlpack.lender(groups)(found)
+
+
+def _is_complex(array: Array) -> bool:
+    return array.dtype.kind == "c" if isinstance(array.dtype, np.dtype) else is_complex(array)
+
+
+def _model(data: Mapping[str, Array], d: int, intercept: bool, std: Array) -> Model:
+    dtype, working = float_types(data)
+    return Model(d, intercept, std, dtype, working, DOUBLE if dtype == working else SINGLE)
+
+
+def _table(name: str, array: Array) -> Array:
+    if is_sparse(array) and is_cupy(array):
+        raise TypeError(f"{name} is sparse, and many fits on a GPU need dense rows; pass {name}.toarray()")
+    matrix = checked_matrix(name, array)
+    return matrix.tocsr() if is_sparse(matrix) else matrix
+
+
+def _stack(name: str, array: Array) -> Array:
+    if is_sparse(array):
+        raise TypeError(f"{name} is sparse, and a stack must be dense; pass {name}.toarray()")
+    if array.ndim == 0 or 0 in array.shape[-2:]:
+        raise ValueError(f"{name} must have shape (..., rows, columns), with at least one of each; got {array.shape}")
+    return array[:, None] if array.ndim == 1 else array
+
+
+def _common(*shapes: tuple[int, ...]) -> tuple[int, ...] | None:
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        return None
+
+
+def _holds_vectors(b: tuple[int, ...], a: tuple[int, ...]) -> bool:
+    """Whether B is (..., r). If it could be (..., r, d) too, it is that unless it has fewer axes than A."""
+    vectors = b[-1:] == a[-2:-1] and _common(b[:-1], a[:-2]) is not None
+    matrices = b[-2:-1] == a[-2:-1] and _common(b[:-2], a[:-2]) is not None
+    if not (vectors or matrices):
+        raise ValueError(
+            f"A has shape {a}, which is (..., rows, columns), so B must have shape (..., {a[-2]}) or (..., {a[-2]}, d), "
+            f"with leading axes that broadcast against {a[:-2]}; got {b}"
+        )
+    return vectors and (not matrices or len(b) < len(a))
+
+
+def _column_errors(value: Any, columns: tuple[Any, ...]) -> Array:
+    std, k = _small("noise_std", value), len(columns)
+    accepted = f"noise_std must be finite numbers of at least 0, of shape ({k},) for the columns of A and then B"
+    index = frames.index(value)
+    places = None if index is None else labels.order_of_errors("noise_std", index, columns, is_table=False)
+    if std.shape != (k,):
+        raise ValueError(f"{accepted}, or (..., rows, {k}) for each entry; got shape {std.shape}")
+    if not np.all(np.isfinite(std) & (std.real >= 0) & (std.imag == 0)):
+        raise ValueError(f"{accepted}; got {std.tolist()}")
+    return std.real[places or slice(None)].astype(np.float64)
+
+
+def _entry_errors(errors: Array, given: tuple[Any, ...], columns: tuple[Any, ...], parts: tuple[Array, ...]) -> Array:
+    if parts[1].shape[-1] > 1 or any(map(_is_complex, parts)):
+        raise ValueError(
+            "noise_std with an error for each entry needs real data and one response; "
+            f"give it the shape ({len(columns)},), with weights for rows that are more precise"
+        )
+    places = labels.order_of_errors("noise_std", given, columns, is_table=True) if given else None
+    return errors if places is None else errors[:, places]
+
+
+def _layout(table: Array, groups: Any, window: Any) -> tuple[Groups | Windows, Array | None]:
+    m = table.shape[0]
+    if groups is None:
+        if isinstance(window, bool) or not isinstance(window, numbers.Integral):
+            raise TypeError(f"window must be a whole number of rows; got {window!r}")
+        if not 1 <= int(window) <= m:
+            raise ValueError(f"window must be from 1 to the {m} rows of the data; got {window}")
+        return Windows(int(window)), None
+    if is_dask(table):
+        raise TypeError(
+            "groups need the rows in memory, as any block may hold any group; compute the Dask arrays first"
+        )
+    keys, decode = group_labels(groups, table)
+    distinct, starts, order = grouped(keys)
+    xp, device = home(table)
+    starts, order = (index if index is None else xp.asarray(index, device=device) for index in (starts, order))
+    return Groups(starts, order), decode(distinct)
+
+
+def _neighbors(cloud: Array, value: Any) -> Neighbors:
+    if is_dask(cloud):
+        raise TypeError(
+            "neighbors need the points in memory, as they may be in any block; compute the Dask array first"
+        )
+    index, m = computed(arrays.as_arrays({"points": cloud, "neighbors": value})["neighbors"]), cloud.shape[0]
+    if is_sparse(index) or index.ndim != 2 or not index.shape[1]:
+        raise ValueError(f"neighbors must be dense, with a row of indices for each plane; got shape {index.shape}")
+    xp = namespace(index)
+    if not xp.isdtype(index.dtype, "integral"):
+        raise TypeError(f"neighbors must hold integers, which are rows of points; got {index.dtype}")
+    # On a GPU a check would be a wait, so the kernel makes it.
+    if index.shape[0] and not is_cupy(index) and (int(xp.min(index)) < -1 or int(xp.max(index)) > m):
+        plane, place = np.argwhere(((host := to_numpy(index)) < -1) | (host > m))[0]
+        raise ValueError(
+            f"neighbors[{plane}, {place}] is {host[plane, place]}, which is out of range: "
+            f"the points are rows 0 to {m - 1}, and -1 or {m} stands for none"
+        )
+    return Neighbors(index)
+
+
+def _batch(parts: tuple[Array, ...], plain: Mapping[str, Array], layout: Any, model: Model) -> Batch:
+    """With no ``layout``, a stack. All its operands are then broadcast to the same leading axes."""
+    height, extras = parts[0].shape[-2], {}
+    shape = _common(*(part.shape[:-2] for part in parts)) or ()
+    for name, tail in (("weights", (height,)), ("noise_std", (height, model.k))):
+        if name not in plain:
+            continue
+        array = dense(plain[name])
+        wider = _common(shape, array.shape[: -len(tail)])
+        if array.shape[-len(tail) :] != tail or wider is None or (layout is not None and wider):
+            raise ValueError(f"{name} must have shape {(*shape, *tail)}, to match the rows; got {array.shape}")
+        _check_signs(name, array)
+        shape, extras[name] = wider, array[..., None] if name == "weights" else array
+    operands = [*parts, extras.get("weights"), extras.get("noise_std")]
+    if layout is None:
+        layout, operands = Stack(shape), [_broadcast(operand, shape) for operand in operands]
+    return Batch(tuple(operands[:-2]), operands[-2], operands[-1], layout, model)
+
+
+def _broadcast(operand: Array | None, shape: tuple[int, ...]) -> Array | None:
+    if operand is None or operand.shape[:-2] == shape:
+        return operand
+    return (np if is_dask(operand) else namespace(operand)).broadcast_to(operand, (*shape, *operand.shape[-2:]))
+
+
+def _check_signs(name: str, array: Array) -> None:
+    """On a GPU and in Dask's blocks this would take a wait or a read. There a negative number counts as a NaN."""
+    if _is_complex(array):
+        raise ValueError(f"{name} must be real numbers of at least 0; got complex numbers")
+    if is_cupy(array) or is_dask(array) or not math.prod(array.shape):
+        return
+    xp = namespace(array)
+    if np.fmin.reduce(array, axis=None) < 0 if xp is np else xp.any(xp.astype(array, xp.float64) < 0):
+        place = tuple(np.argwhere((host := to_numpy(array)) < 0)[0].tolist())
+        raise ValueError(f"{name} must be at least 0, but has {host[place]} at {list(place)}")

@@ -1,0 +1,86 @@
+"""Many fits as a summary for people to read, as a data frame, and as the warning that some are not ok."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ftls_gpu._inputs.door import admitted
+from ftls_gpu._numerics.linalg import Array, to_numpy
+
+from .summary import aligned
+
+#: A `BatchedTLSResult`, which imports this module.
+Result = Any
+
+#: What each status means, after a count of fits.
+REGRESSIONS = ("solved", "nongeneric, and truncated", "with too few rows", "with a NaN or an infinity", "not converged")
+PLANES = (REGRESSIONS[0], "with a normal that is not unique", "with too few points", *REGRESSIONS[3:])
+_MAX_COEFFICIENTS = 50
+
+
+def faults(status: Array, meanings: Sequence[str]) -> str:
+    counts = [(code, np.count_nonzero(status == code)) for code in range(1, len(meanings))]
+    listed = "; ".join(f"{count:,} {meanings[code]} (status {code})" for code, count in counts if count)
+    return f"{np.count_nonzero(status):,} of {status.size:,} fits are not ok: {listed}. The others are not affected"
+
+
+def describe(fits: Result) -> str:
+    status, rows = _on_host(fits.status).ravel(), _on_host(fits.rows)
+    lines = [f"Total least squares: {status.size:,} fit{'s' * (status.size != 1)}"]
+    if status.size:
+        lines[0] += f" of {rows.min():,}" + f" to {rows.max():,}" * bool(rows.max() > rows.min()) + " rows"
+    counts = np.bincount(status, minlength=len(REGRESSIONS))
+    lines += aligned(
+        [
+            [f"{REGRESSIONS[code]} (status {code})", f"{count:,}"]
+            for code, count in enumerate(counts)
+            if count or not code
+        ]
+    )
+    if not counts[0]:
+        return "\n".join(lines)
+    table, coefficients = [["", "min", "25%", "median", "75%", "max"]], list(_coefficients(fits))
+    for name, values, _ in coefficients[:_MAX_COEFFICIENTS]:
+        name, values = (f"|{name}|", np.abs(values)) if np.iscomplexobj(values) else (name, values)
+        table.append([name, *(f"{value:.6g}" for value in np.quantile(values[status == 0], np.linspace(0, 1, 5)))])
+    lines += ["", *aligned(table)]
+    if len(coefficients) > _MAX_COEFFICIENTS:
+        lines.append(f"  (the first {_MAX_COEFFICIENTS} of {len(coefficients):,} coefficients)")
+    return "\n".join(lines)
+
+
+def frame(fits: Result) -> Any:
+    import pandas
+
+    shape, coefficients = tuple(fits.status.shape), list(_coefficients(fits))
+    members = ("cost", "residual_variance", "rank", "rows", "status")
+    columns = [(name, values) for name, values, _ in coefficients]
+    columns += [(f"{name}_stderr", errors) for name, _, errors in coefficients]
+    columns += [(name, _on_host(getattr(fits, name)).ravel()) for name in members]
+    index = pandas.MultiIndex.from_product(list(map(range, shape))) if len(shape) > 1 else None
+    if fits.groups is not None:
+        index = pandas.Index(
+            fits.groups if isinstance(fits.groups, np.ndarray) else _on_host(fits.groups), name="group"
+        )
+    # By place, as a column of the data may be named like another, or like a member.
+    table = pandas.DataFrame({place: values for place, (_, values) in enumerate(columns)}, index)
+    return table.set_axis([name for name, _ in columns], axis=1)
+
+
+def _coefficients(fits: Result) -> Iterator[tuple[str, Array, Array]]:
+    """The name of each, and its value and standard error in every fit."""
+    n, d = (*fits.x.shape[fits.status.ndim :], 1)[:2]
+    x, stderr = (_on_host(member).reshape(-1, n, d) for member in (fits.x, fits.stderr))
+    offsets, offset_errors = (_on_host(member).reshape(-1, d) for member in (fits.intercept, fits.intercept_stderr))
+    for j in range(d):
+        response = "" if d == 1 else f"{fits._responses[j]}:" if fits._responses else f"B[{j}]:"
+        for i in range(n):
+            yield f"{response}{fits._predictors[i] if fits._predictors else f'A[{i}]'}", x[:, i, j], stderr[:, i, j]
+        if fits._has_intercept:
+            yield f"{response}intercept", offsets[:, j], offset_errors[:, j]
+
+
+def _on_host(member: Array) -> Array:
+    with admitted({"member": member}) as call:
+        return to_numpy(call.arrays["member"])

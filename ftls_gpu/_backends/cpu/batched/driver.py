@@ -1,0 +1,175 @@
+"""Sharing a batch out among threads, and handing the fits that the loops leave undecided to the general solver."""
+
+import math
+import threading
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ftls_gpu._backends.batched.batch import Batch, Groups, Neighbors, Results, Stack, Windows
+from ftls_gpu._backends.batched.factors import Factors, Solve, block_entries, merged
+from ftls_gpu._backends.cpu import threads
+from ftls_gpu._numerics.linalg import Array
+
+from . import loops, memory, packs, solving
+from .packs import WIDTH
+
+# A tile of this many packs stays in the level-1 cache.
+_TILE_PACKS, _FEWEST_TILE_ROWS = 192, 16
+# The fits of one call of a loop: enough to hide Python's overhead, and few enough to share out evenly.
+_FITS_A_TASK, _TASKS_A_THREAD = 8192, 4
+# A fit with more than these rows, and this share of all the rows, is cut into pieces that fill the lanes.
+_LONG_ROWS, _LONG_SHARE, _PIECES = 2048, 1 / 64, 4 * WIDTH
+
+
+def takes(batch: Batch) -> bool:
+    operands = [*batch.parts, batch.weights, batch.layout.index if isinstance(batch.layout, Neighbors) else None]
+    return all(operand is None or memory.is_readable(operand) for operand in operands)
+
+
+def solve(batch: Batch, general: Solve) -> Results:
+    job = _Job(batch, general)
+    if isinstance(batch.layout, Windows):
+        job.windows(batch.layout.length)
+    else:
+        job.separate()
+    return job.results
+
+
+class _Job:
+    def __init__(self, batch: Batch, general: Solve) -> None:
+        self.batch, self.general, self.results = batch, general, batch.empty_results()
+        self.threads, self._local = threads.thread_limit(), threading.local()
+        model = batch.model
+        only_reduce = model.d > 1 or not model.std[-1]
+        self.order = np.arange(model.k) if only_reduce else np.argsort(model.std > 0, kind="stable")
+        scales, roundoff = model.scales[self.order], model.precision.roundoff
+        self.settings = solving.Settings(
+            not model.d, bool(only_reduce), model.intercept, model.exact, roundoff, scales, 1 / scales
+        )
+        self.source, self.targets = _source(batch, self.order), self._targets()
+
+    def separate(self) -> None:
+        sizes, count = self.batch.sizes, self.batch.count
+        longest = max(_LONG_ROWS, _LONG_SHARE * int(sizes.sum()))
+        # Fits of like size share a pack, so that few lanes idle.
+        by_size = np.argsort(sizes, kind="stable") if isinstance(self.batch.layout, Groups) else None
+        short = int(np.count_nonzero(sizes <= longest)) if by_size is not None else count * bool(sizes[0] <= longest)
+
+        def numbers(part: range) -> Array:
+            return np.arange(part.start, part.stop) if by_size is None else by_size[part.start : part.stop]
+
+        def task(part: range) -> None:
+            self._run_spans(self._spans(numbers(part)), self.settings, self.targets, self._decide)
+
+        if short:
+            tasks = max(math.ceil(short / _FITS_A_TASK), min(_TASKS_A_THREAD * self.threads, math.ceil(short / WIDTH)))
+            threads.in_order(task, threads.ranges(short, tasks)[::-1], self.threads)
+        if short < count:
+            self._long(numbers(range(short, count)))
+
+    def windows(self, window: int) -> None:
+        count, k = self.batch.count, self.batch.model.k
+        length = min(window, math.ceil(count / (WIDTH * self.threads)))
+        height = min(max(self._tile_rows() // 4, math.isqrt(length)), length)
+        tiles = math.ceil(length / height)
+
+        def task(part: range) -> None:
+            work = self._work(height, WIDTH * height)
+            runs = loops.Runs(window, length, packs.matrix(tiles, k + 2, k + 2), packs.matrix(height, k + 2, k + 2))
+            loop = partial(loops.windows, self.source, self.settings, self.targets, work, runs)
+            step, stop = part.start * tiles, part.stop * tiles
+            while step < stop:
+                step, waiting = loop(step, stop)
+                self._hand_over(work, waiting, self._decide)
+
+        parts = threads.ranges(math.ceil(count / (WIDTH * length)), _TASKS_A_THREAD * self.threads)
+        threads.in_order(task, parts, self.threads)
+
+    def _long(self, fits: Array) -> None:
+        spans = np.repeat(self._spans(fits), _PIECES, axis=0)
+        piece, begins, sizes = np.arange(len(spans)) % _PIECES, spans[:, 1].copy(), spans[:, 2] - spans[:, 1]
+        spans[:, 1], spans[:, 2] = begins + sizes * piece // _PIECES, begins + sizes * (piece + 1) // _PIECES
+
+        def task(part: range) -> list[Factors]:
+            found: list[Factors] = []
+            settings, own = self.settings._replace(only_reduce=True), spans[WIDTH * part.start : WIDTH * part.stop]
+            self._run_spans(own, settings, self.targets[:0], lambda _, factors: found.append(factors))
+            return found
+
+        parts = threads.in_order(task, threads.ranges(len(spans) // WIDTH, 2 * self.threads), self.threads)
+        pieces = Factors(*map(np.concatenate, zip(*(factors for part in parts for factors in part), strict=True)))
+        while len(pieces.rows) > len(fits):
+            pieces = merged(pieces.at(slice(0, None, 2)), pieces.at(slice(1, None, 2)))
+        self._decide(fits, pieces)
+
+    def _spans(self, fits: Array) -> Array:
+        spans, layout = np.empty((len(fits), 4), np.int64), self.batch.layout
+        spans[:, 0] = spans[:, 3] = fits
+        spans[:, 1] = layout.starts[fits] if isinstance(layout, Groups) else 0
+        spans[:, 2] = layout.starts[fits + 1] if isinstance(layout, Groups) else self.batch.sizes[0]
+        return spans
+
+    def _run_spans(
+        self, spans: Array, settings: solving.Settings, targets: Array, take: Callable[[Array, Factors], None]
+    ) -> None:
+        work, step = self._work(self._tile_rows(), WIDTH), 0
+        while step * WIDTH < len(spans):
+            step, waiting = loops.separate(self.source, settings, targets, work, spans, step)
+            self._hand_over(work, waiting, take)
+
+    def _hand_over(self, work: loops.Work, waiting: int, take: Callable[[Array, Factors], None]) -> None:
+        """Of the undecided fits, with their columns in the caller's order and units."""
+        if not waiting:
+            return
+        found, back = work.undecided[:waiting], np.argsort(self.order)
+        r = np.triu(found[:, :-1, :-1])
+        invalid = ~np.isfinite(r).all(axis=(1, 2))
+        with np.errstate(all="ignore"):
+            r[:, :, 1:] = (r[:, :, 1:] * self.settings.errors)[:, :, back]
+        factors = Factors(found[:, -1, 1:-1][:, back], r, found[:, -1, -1].astype(np.int64), invalid)
+        take(work.undecided_places[:waiting], factors)
+
+    def _decide(self, fits: Array, factors: Factors) -> None:
+        with np.errstate(all="ignore"):
+            for name, member in self.general(factors).items():
+                self.results[name][fits] = member
+
+    def _tile_rows(self) -> int:
+        return max(_TILE_PACKS // (self.batch.model.k + 1), _FEWEST_TILE_ROWS)
+
+    def _work(self, height: int, fits_a_step: int) -> loops.Work:
+        if not hasattr(self._local, "work"):
+            k, slots = self.batch.model.k, max(len(self.targets), solving.COST)
+            size, room = k - self.settings.exact, fits_a_step + block_entries(self.batch) // (k + 2) ** 2
+            indexes = (np.zeros(shape, np.int64) for shape in ((WIDTH, 3), WIDTH, height))
+            shapes = (k + 1, height), (k + 1, k + 1), (k + 2, k + 2), (size, 2 * size + 1), (k, k), (slots, 1)
+            matrices = (packs.matrix(*shape) for shape in shapes)
+            self._local.work = loops.Work(*indexes, *matrices, np.empty(room, np.int64), np.empty((room, k + 2, k + 2)))  # type: ignore[call-arg]
+        work: loops.Work = self._local.work
+        return work
+
+    def _targets(self) -> Array:
+        """The columns of the results, in the order of the slots."""
+        results, k = self.results, self.batch.model.k
+        columns = [results[name] for name in ("status", "rows", "cost")]
+        if self.settings.only_reduce:
+            columns = columns[:1]
+        elif self.settings.is_plane:
+            columns += [*results["centroid"].T, *results["spread"].T, *results["axes"].reshape(-1, k * k).T]
+        else:
+            columns += [results["rank"], results["residual_variance"]]
+            columns += [results[name][:, 0] for name in ("intercept", "intercept_stderr")]
+            columns += [results[name][:, place, 0] for name in ("x", "stderr") for place in self.order[:-1]]
+        return np.array([memory.line(column, 0) for column in columns], np.int64)
+
+
+def _source(batch: Batch, order: Array) -> memory.Source:
+    layout = batch.layout
+    shape = (layout.shape if isinstance(layout, Stack) else ()) or (batch.count,)
+    columns = [part[..., j] for part in batch.parts for j in range(part.shape[-1])]
+    columns = [None if batch.weights is None else batch.weights[..., 0], *(columns[j] for j in order)]
+    index = layout.order if isinstance(layout, Groups) else layout.index if isinstance(layout, Neighbors) else None
+    lines = np.array([memory.line(column, len(shape)) for column in (index, *columns)], np.int64)
+    return memory.Source(lines[1:], lines[0], np.array(shape, np.int64), batch.height)

@@ -1,0 +1,124 @@
+"""The compiled loops over fits: those with rows of their own, and windows.
+
+Each takes *steps* until it is done, or until the undecided fits might overflow their buffer. It returns the next step
+and the number of those fits, so that the caller can solve them and resume.
+"""
+
+from typing import NamedTuple
+
+from ftls_gpu._backends.cpu.compiler import scalar
+from ftls_gpu._numerics.linalg import Array
+
+from . import summaries
+from .compiler import entry
+from .memory import Source, load, store
+from .packs import WIDTH
+from .solving import STATUS, UNDECIDED, Settings, solve
+
+
+class Work(NamedTuple):
+    """One thread's scratch."""
+
+    #: For each lane: the fit, and the begin and end of its rows; and the place of its results.
+    spans: Array
+    places: Array
+    rows: Array
+    tile: Array
+    triangle: Array
+    summary: Array
+    lines: Array
+    vectors: Array
+    out: Array
+    undecided_places: Array
+    undecided: Array
+
+
+@scalar
+def _add_spans(source: Source, settings: Settings, work: Work, first: int, last: int, summary: Array) -> None:
+    for top in range(first, last, work.rows.size):
+        height = min(work.rows.size, last - top)
+        load(source, work.spans, top, height, work.tile, work.rows)
+        summaries.add_rows(summary, work.tile, 0, height, settings.scales, settings.intercept)
+
+
+@scalar
+def _finish(summary: Array, settings: Settings, targets: Array, work: Work, lanes: int, waiting: int) -> int:
+    solve(summary, settings, work.lines, work.vectors, work.out)
+    store(targets, work.out, work.places, lanes)
+    for lane in range(lanes):
+        if work.out[STATUS, 0, lane] == UNDECIDED:
+            work.undecided_places[waiting] = work.places[lane]
+            for i in range(summary.shape[0]):
+                for j in range(summary.shape[1]):
+                    work.undecided[waiting, i, j] = summary[i, j, lane]
+            waiting += 1
+    return waiting
+
+
+@entry
+def separate(source: Source, settings: Settings, targets: Array, work: Work, spans: Array, step: int) -> tuple[int, int]:
+    """A line of ``spans`` is a fit, the begin and end of its rows, and its place. A step takes a pack of them."""
+    waiting = 0
+    while step * WIDTH < spans.shape[0] and waiting + WIDTH <= work.undecided_places.size:
+        lanes, height = min(WIDTH, spans.shape[0] - step * WIDTH), 0
+        for lane in range(WIDTH):
+            span = spans[step * WIDTH + min(lane, lanes - 1)]
+            work.spans[lane, 0], work.spans[lane, 1], work.spans[lane, 2] = span[0], span[1], span[2]
+            work.places[lane], height = span[3], max(height, span[2] - span[1])
+        summaries.clear(work.summary)
+        _add_spans(source, settings, work, 0, height, work.summary)
+        waiting, step = _finish(work.summary, settings, targets, work, lanes, waiting), step + 1
+    return step, waiting
+
+
+class Runs(NamedTuple):
+    """Each lane takes a *run* of consecutive windows, no more of them than a window has rows.
+
+    Window t of a run is a suffix of the run's first window, merged with a prefix of the t rows after that. Suffixes
+    grow backwards, so they are stored: a checkpoint for each tile of the run, and all of them within the current tile.
+    """
+
+    window: int
+    length: int
+    checkpoints: Array
+    suffixes: Array
+
+
+@entry
+def windows(
+    source: Source, settings: Settings, targets: Array, work: Work, runs: Runs, step: int, stop: int
+) -> tuple[int, int]:
+    """A step takes a tile of windows from each of a pack of runs."""
+    height, tiles, count = work.rows.size, runs.checkpoints.shape[0], source.height - runs.window + 1
+    scales, intercept, prefix, waiting = settings.scales, settings.intercept, work.summary, 0
+    while step < stop and waiting + WIDTH * height <= work.undecided_places.size:
+        first, top = step // tiles * WIDTH * runs.length, step % tiles * height
+        for lane in range(WIDTH):
+            work.spans[lane, 0], work.spans[lane, 1], work.spans[lane, 2] = 0, first + lane * runs.length, source.height
+        if top == 0:
+            summaries.clear(prefix)
+            bottom = runs.window
+            for tile in range(tiles - 1, -1, -1):
+                checkpoint, below = runs.checkpoints[tile], min((tile + 1) * height, runs.length)
+                if tile == tiles - 1:
+                    summaries.clear(checkpoint)
+                else:
+                    summaries.copy(runs.checkpoints[tile + 1], checkpoint)
+                _add_spans(source, settings, work, below, bottom, checkpoint)
+                bottom = below
+        size = min(height, runs.length - top)
+        load(source, work.spans, top, size, work.tile, work.rows)
+        for t in range(size - 1, -1, -1):
+            summaries.copy(runs.suffixes[t + 1] if t + 1 < size else runs.checkpoints[step % tiles], runs.suffixes[t])
+            summaries.add_rows(runs.suffixes[t], work.tile, t, t + 1, scales, intercept)
+        load(source, work.spans, runs.window + top, size, work.tile, work.rows)
+        for t in range(size):
+            lanes = 0
+            for lane in range(WIDTH):
+                work.places[lane] = work.spans[lane, 1] + top + t
+                lanes += work.places[lane] < count
+            summaries.merge(runs.suffixes[t], prefix, work.triangle, scales, intercept)
+            waiting = _finish(runs.suffixes[t], settings, targets, work, lanes, waiting)
+            summaries.add_rows(prefix, work.tile, t, t + 1, scales, intercept)
+        step += 1
+    return step, waiting

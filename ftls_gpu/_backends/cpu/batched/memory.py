@@ -1,0 +1,145 @@
+"""Reading and writing arrays of any real type and strides, through a table of their addresses.
+
+A *column* of an operand or of the results is a line of that table: its address, its type, and its strides in bytes.
+Whoever makes a table keeps the arrays alive while it is in use.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+from numba.np.numpy_support import from_dtype
+
+from ftls_gpu._backends.cpu.compiler import inlined, scalar
+from ftls_gpu._numerics.linalg import Array
+
+from .packs import WIDTH
+
+#: The places in a line. The strides of a stack's leading axes come last.
+ADDRESS, KIND, STEP, LEADING = range(4)
+TYPES = tuple(map(np.dtype, ("f8", "f4", "i8", "i4", "i1", "u1", "i2", "u2", "u4", "u8")))
+#: As a kind: the column is absent.
+NONE = -1
+
+
+class Source(NamedTuple):
+    #: A line for the weights, and then one for each column of C.
+    columns: Array
+    #: The line of the index through which rows are found, if there is one.
+    index: Array
+    #: The lengths of the leading axes.
+    shape: Array
+    height: int
+
+
+def line(column: Array | None, axes: int) -> list[int]:
+    """Of an array whose last axis runs over the rows. It has so many leading ``axes``, or none."""
+    if column is None:
+        return [0, NONE, 0, *[0] * axes]
+    kind = TYPES.index(np.dtype("u1") if column.dtype == bool else column.dtype)
+    return [column.ctypes.data, kind, column.strides[-1], *(column.strides[:-1] or [0] * axes)]
+
+
+def is_readable(array: Any) -> bool:
+    return isinstance(array, np.ndarray) and (array.dtype in TYPES or array.dtype == bool)
+
+
+def _accessors(dtype: Any) -> tuple[Any, Any]:
+    kind = from_dtype(dtype)
+
+    def pointer(context: Any, builder: Any, address: Any) -> Any:
+        return builder.inttoptr(address, ir.PointerType(context.get_data_type(kind)))
+
+    def load(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        loaded = builder.load(pointer(context, builder, values[0]), align=1)
+        return context.cast(builder, loaded, kind, types.float64)
+
+    def store(context: Any, builder: Any, _: Any, values: Any) -> None:
+        value = context.cast(builder, values[1], types.float64, kind)
+        builder.store(value, pointer(context, builder, values[0]), align=1)
+
+    return (
+        intrinsic(lambda _, address: (types.float64(types.int64), load)),
+        intrinsic(lambda _, address, value: (types.void(types.int64, types.float64), store)),
+    )
+
+
+(_f8, _f4, _i8, _i4, _i1, _u1, _i2, _u2, _u4, _u8), _stores = zip(*map(_accessors, TYPES), strict=True)
+_set_f8, _set_f4, _set_i8, _set_i4, _set_i1 = _stores[:5]
+
+
+@scalar
+def _read(address: int, kind: int) -> Any:
+    if kind < 4:
+        return _i8(address) if kind == 2 else _i4(address) if kind == 3 else _f4(address) if kind else _f8(address)
+    if kind < 7:
+        return _i1(address) if kind == 4 else _u1(address) if kind == 5 else _i2(address)
+    return _u2(address) if kind == 7 else _u4(address) if kind == 8 else _u8(address)
+
+
+@inlined
+def _start(line: Array, shape: Array, fit: int) -> Any:
+    address = line[ADDRESS]
+    for axis in range(shape.size - 1, 0, -1):
+        address, fit = address + fit % shape[axis] * line[LEADING + axis], fit // shape[axis]
+    return address + fit * line[LEADING]
+
+
+@scalar
+def load(source: Source, spans: Array, first: int, height: int, tile: Array, rows: Array) -> None:
+    """``height`` rows to ``tile[column, row, lane]``, from row ``first`` of each lane's span (fit, begin, end).
+
+    Column 0 gets the weights. A row that is missing has weight 0, and its other entries mean nothing.
+    """
+    for lane in range(WIDTH):
+        fit, top = spans[lane, 0], spans[lane, 1] + first
+        present = max(min(spans[lane, 2] - top, height), 0)
+        if source.index[KIND] == NONE:
+            for i in range(present):
+                rows[i] = top + i
+        else:
+            start, step, kind = _start(source.index, source.shape, fit), source.index[STEP], source.index[KIND]
+            for i in range(present):
+                row = int(_read(start + (top + i) * step, kind))
+                rows[i] = row if 0 <= row < source.height else -1
+        for j in range(source.columns.shape[0]):
+            column, out = source.columns[j], tile[j, :, lane]
+            start, step, kind = _start(column, source.shape, fit), column[STEP], column[KIND]
+            if kind == NONE:
+                for i in range(present):
+                    out[i] = 1.0
+            elif kind == 0 and source.index[KIND] == NONE:
+                for i in range(present):
+                    out[i] = _f8(start + (top + i) * step)
+            elif kind == 1 and source.index[KIND] == NONE:
+                for i in range(present):
+                    out[i] = _f4(start + (top + i) * step)
+            else:
+                for i in range(present):
+                    out[i] = _read(start + max(rows[i], 0) * step, kind)
+        for i in range(present if source.index[KIND] != NONE else 0):
+            if rows[i] < 0:
+                tile[0, i, lane] = 0.0
+        for i in range(present, height):
+            tile[0, i, lane] = 0.0
+
+
+@scalar
+def store(targets: Array, values: Array, fits: Array, lanes: int) -> None:
+    """``values[slot, 0, lane]`` to entry ``fits[lane]`` of each target column, for the first ``lanes``."""
+    for slot in range(targets.shape[0]):
+        start, kind, step = targets[slot, ADDRESS], targets[slot, KIND], targets[slot, STEP]
+        for lane in range(lanes):
+            address, value = start + fits[lane] * step, values[slot, 0, lane]
+            if kind == 0:
+                _set_f8(address, value)
+            elif kind == 1:
+                _set_f4(address, value)
+            elif kind == 2:
+                _set_i8(address, value)
+            elif kind == 3:
+                _set_i4(address, value)
+            else:
+                _set_i1(address, value)

@@ -1,0 +1,39 @@
+"""Sorting rows by integer keys of a small range, in two passes and with no memory but the index."""
+
+import numpy as np
+
+from ftls_gpu._numerics.linalg import Array
+
+from .compiler import entry
+
+# Keys are widened so many at a time, so that the loops are compiled for one type.
+_STEP = 2**15
+
+
+@entry
+def _count(keys: Array, counts: Array) -> None:
+    for key in keys:
+        counts[key] += 1
+
+
+@entry
+def _place(keys: Array, first: int, free: Array, order: Array) -> None:
+    for row in range(keys.size):
+        order[free[keys[row]]] = first + row
+        free[keys[row]] += 1
+
+
+def counting_sort(keys: Array, least: int, span: int) -> tuple[Array, Array, Array]:
+    """As `grouping.grouped`, for keys from ``least`` to below ``least + span``."""
+
+    def piece(top: int) -> Array:
+        return np.subtract(keys[top : top + _STEP], least, dtype=np.int64)
+
+    counts, order = np.zeros(span, np.int64), np.empty(len(keys), np.int32 if len(keys) < 2**31 else np.int64)
+    for top in range(0, len(keys), _STEP):
+        _count(piece(top), counts)
+    free, present = np.cumsum(counts) - counts, np.flatnonzero(counts)
+    starts = np.append(free[present], len(keys))
+    for top in range(0, len(keys), _STEP):
+        _place(piece(top), top, free, order)
+    return (present + least).astype(keys.dtype), starts, order

@@ -1,16 +1,21 @@
 """Many small fits in one call."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
-from ftls_gpu._backends.batched.batch import Results, Status
-from ftls_gpu._backends.matrices import is_cupy
+import numpy as np
+
+from ftls_gpu._backends.batched.batch import Batch, Results, Status
+from ftls_gpu._backends.matrices import is_cupy, is_dask
 from ftls_gpu._inputs import batched as door
 from ftls_gpu._numerics.errors import AccuracyWarning, NongenericWarning, warn
 from ftls_gpu._numerics.linalg import Array, to_numpy
 from ftls_gpu._results import batched_tables
 from ftls_gpu._results.batched import BatchedTLSResult, PlaneResult
 from ftls_gpu._solvers.batched import run
+
+from . import batched_search
 
 
 def batched_tls(
@@ -54,7 +59,7 @@ def batched_tls(
     (array([ 2., -1.]), array([1., 4.]))
     """
     with door.regressions(A, B, groups, window, fit_intercept, exact_columns, weights, noise_std) as call:
-        results, model = run.solve(call.batch), call.batch.model
+        results, model = _solve(call.batch), call.batch.model
         _report(results["status"], batched_tables.REGRESSIONS)
         of_x, of_b = (model.k - model.d, *call.response_shape), call.response_shape
         shapes = {"x": of_x, "stderr": of_x, "intercept": of_b, "intercept_stderr": of_b}
@@ -88,12 +93,24 @@ def fit_plane(points: Any, *, neighbors: Any = None, weights: Any = None, groups
     (array([1., 0., 0.]), array([3.]))
     """
     with door.planes(points, neighbors, weights, groups) as call:
-        results, model = run.solve(call.batch), call.batch.model
+        results, model = _solve(call.batch), call.batch.model
         _report(results["status"], batched_tables.PLANES)
         centre = results["centroid"]
         results |= {"_centre": centre, "centroid": call.batch.xp.astype(centre, model.dtype, copy=False)}
         shapes = {name: member.shape[1:] for name, member in results.items()}
         return PlaneResult(**_published(call, results, shapes), groups=call.groups, _coordinates=call.names[0])
+
+
+def _solve(batch: Batch) -> Results:
+    if batch.count and any(map(is_dask, batch.operands)):
+        from ftls_gpu._backends.dask import batched
+
+        with np.errstate(all="ignore"):
+            return batched.solve(batch, _solve, partial(run.from_factors, batch))
+    results = run.solve(batch)
+    if batch.errors is not None:
+        batched_search.settle(batch, results)
+    return results
 
 
 def _published(call: door.Call, results: Results, shapes: dict[str, tuple[int, ...]]) -> dict[str, Any]:

@@ -54,8 +54,9 @@ def regressions(
             vector = _holds_vectors(plain["B"].shape, a.shape)
             b = _stack("B", plain["B"][..., None] if vector else plain["B"])
         n, d = a.shape[-1], b.shape[-1]
-        columns = own["A"].padded(n) + own["B"].padded(d) if vector or b.ndim == 2 else (None,) * (n + d)
-        columns = columns if len(columns) == n + d else (*own["A"].padded(n), None)
+        # A frame that holds a response for each fit has columns that are not B's.
+        responses = own["B"] if plain["B"].ndim == 1 or not vector else labels.Labels()
+        columns = own["A"].padded(n) + responses.padded(d)
         std = np.ones(n + d) if noise_std is None or by_entry else _column_errors(noise_std, columns)
         std[_exact(n, own["A"].columns, exact_columns)] = 0.0
         if np.count_nonzero(std) < d:
@@ -67,7 +68,7 @@ def regressions(
         if by_entry:
             plain["noise_std"] = _entry_errors(plain["noise_std"], own["noise_std"].columns, columns, (a, b))
         layout, found = _layout(a, groups, window) if is_table else (None, None)
-        names = own["A"].columns, own["B"].columns if len(own["B"].columns) == d else ()
+        names = own["A"].columns, responses.columns
         batch = _batch((a, b), plain, layout, model)
         yield Call(batch, _exported(found, groups), names, () if vector else (d,), export)
 
@@ -142,7 +143,7 @@ def _holds_vectors(b: tuple[int, ...], a: tuple[int, ...]) -> bool:
     matrices = b[-2:-1] == a[-2:-1] and _common(b[:-2], a[:-2]) is not None
     if not (vectors or matrices):
         raise ValueError(
-            f"A has shape {a}, which is (..., rows, columns), so B must have shape (..., {a[-2]}) or (..., {a[-2]}, d), "
+            f"A has shape {a}, which is (..., rows, columns), so B must be (..., {a[-2]}) or (..., {a[-2]}, d), "
             f"with leading axes that broadcast against {a[:-2]}; got {b}"
         )
     return vectors and (not matrices or len(b) < len(a))
@@ -178,10 +179,6 @@ def _layout(table: Array, groups: Any, window: Any) -> tuple[Groups | Windows, A
         if not 1 <= int(window) <= m:
             raise ValueError(f"window must be from 1 to the {m} rows of the data; got {window}")
         return Windows(int(window)), None
-    if is_dask(table):
-        raise TypeError(
-            "groups need the rows in memory, as any block may hold any group; compute the Dask arrays first"
-        )
     keys, decode = group_labels(groups, table)
     distinct, starts, order = grouped(keys)
     xp, device = home(table)

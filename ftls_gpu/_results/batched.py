@@ -16,7 +16,7 @@ class _Fits:
     status: Array
 
     def __getstate__(self) -> dict[str, Any]:
-        return storage.stored(vars(self))
+        return {"format": storage.FORMAT} | vars(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(storage.without_format(state))

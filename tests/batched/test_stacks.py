@@ -7,7 +7,9 @@ import ftls_gpu as ft
 from tests.batched.checks import assert_as_svd, assert_as_tls, call, planted
 
 
-@pytest.mark.parametrize(("rows", "n", "d"), [(9, 1, 1), (16, 2, 1), (70, 3, 1), (300, 9, 1), (12, 3, 2), (3, 2, 1)])
+@pytest.mark.parametrize(
+    ("rows", "n", "d"), [(9, 1, 1), (16, 2, 1), (70, 3, 1), (300, 9, 1), (12, 3, 2), (3, 2, 1), (50, 41, 1)]
+)
 @pytest.mark.parametrize("intercept", [False, True])
 def test_against_the_svd(backend, rows, n, d, intercept):
     A, B = planted((19 if n < 9 else 3, rows), n, d)

@@ -14,6 +14,10 @@ def _each(kernel, *choices):
 
 
 INSTANCES = {
+    "batched_fits": _each("narrow_fits", (2, 3, 4, 5))
+    + [
+        f"{kernel}<{number}>" for kernel in ("general_fits", "summarize_rows") for number in ("double", "fits::Complex")
+    ],
     "batched_qr": _each("batched_qr", _DENSE_PAIRS),
     "countsketch": _each("dense_countsketch", _FLOATS) + _each("sparse_countsketch", _CSR),
     "fused_product": _each("dense_product", _DENSE_PAIRS, (1, 2, 4, 8)) + _each("sparse_product", _SPARSE_PAIRS),

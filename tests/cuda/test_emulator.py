@@ -30,6 +30,7 @@ def places(pattern):
 
 
 CALLS = {
+    "batched_fits": lambda passes, V: ft.fit_plane(CUDA.put(np.random.default_rng(0).random((3, 37, 3)))),
     "batched_qr": lambda passes, V: ft.batched_qr(CUDA.put(np.random.default_rng(0).random((60, 300, 2)))),
     "countsketch": lambda passes, V: passes.sketch(SparseSign(16, 2, 0)),
     "fused_product": lambda passes, V: passes.product(V),
@@ -80,6 +81,7 @@ def test_each_addition_that_is_not_atomic(run_with, file, span):
 @pytest.mark.parametrize(
     ("file", "right", "wrong"),
     [
+        ("batched_fits", "i >= lines(items)", "i > lines(items)"),
         ("batched_qr", "min(batch.rows_each, batch.total_rows", "1 + min(batch.rows_each, batch.total_rows"),
         ("countsketch", "p < end", "p <= end"),
         ("countsketch", "e < height * bands", "e <= height * bands"),

@@ -109,6 +109,10 @@ class Batch:
         return home(self.parts[0])[0]
 
     @property
+    def operands(self) -> tuple[Array | None, ...]:
+        return (*self.parts, self.weights, self.errors)
+
+    @property
     def height(self) -> int:
         return int(self.parts[0].shape[-2])
 

@@ -9,9 +9,9 @@ from ftls_gpu._numerics.linalg import Array
 from .batch import Batch, Results, Windows
 from .factors import Solve
 
-# In the time that array operations take over a fit, or over a window, the generic passes read so many entries.
-_FIT_ENTRIES, _WINDOW_ENTRIES = 150, 300
-_ENTRY_WEIGHT = 2
+# In the time that array operations take over a fit, a window, a key to sort and an entry, the generic passes read so
+# many entries.
+_FIT_ENTRIES, _WINDOW_ENTRIES, _SORT_ENTRIES, _ENTRY_WEIGHT = 100, 150, 16, 2
 # From this width LAPACK's blocked factorizations are the faster.
 _WIDEST_COMPILED = 40
 
@@ -37,7 +37,7 @@ def fused(batch: Batch, solve: Solve) -> Results | None:
 
 def counting_sort(keys: Array) -> tuple[Array, Array, Array] | None:
     """As `grouping.grouped`; None unless the keys are many integers, in a range no wider than their number."""
-    if keys.dtype.kind not in "iu" or keys.dtype == np.uint64 or not _worth_compiling(4 * _ENTRY_WEIGHT * len(keys)):
+    if keys.dtype.kind not in "iu" or keys.dtype == np.uint64 or not _worth_compiling(_SORT_ENTRIES * len(keys)):
         return None
     least, most = int(keys.min()), int(keys.max())
     if most - least >= len(keys) // 2:

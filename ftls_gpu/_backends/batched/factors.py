@@ -76,17 +76,20 @@ def of_all(batch: Batch) -> Iterator[tuple[Array, Factors]]:
             yield fits, _of_rows(batch, fits, 0, int(batch.sizes[fits].max()))
 
 
-def of_block(block: Block, intercept: bool) -> Factors:
+def origin_of(block: Block, intercept: bool) -> Array:
+    """The mean, found as a correction to the heaviest row, so that a constant column is centred exactly."""
     xp, (values, weights) = namespace(block.values), block[:2]
-    fits, height, k = values.shape
-    roots, origin = xp.astype(xp.sqrt(weights), values.dtype)[..., None], xp.zeros_like(values[:, 0, :])
-    if intercept:
-        # The mean as a correction to the heaviest row, so that a constant column is centred exactly.
-        places = xp.arange(height, device=array_api_compat.device(values))
-        heaviest = xp.astype(places == xp.argmax(weights, axis=1)[:, None], values.dtype)[:, None, :] @ values
-        shares = xp.astype(weights / nonzero_or_one(xp.sum(weights, axis=1))[:, None], values.dtype)
-        origin = (heaviest + shares[:, None, :] @ (values - heaviest))[:, 0, :]
-        values = values - origin[:, None, :]
+    if not intercept:
+        return xp.zeros_like(values[:, 0, :])
+    places = xp.arange(values.shape[1], device=array_api_compat.device(values))
+    heaviest = xp.astype(places == xp.argmax(weights, axis=1)[:, None], values.dtype)[:, None, :] @ values
+    shares = xp.astype(weights / nonzero_or_one(xp.sum(weights, axis=1))[:, None], values.dtype)
+    return (heaviest + shares[:, None, :] @ (values - heaviest))[:, 0, :]
+
+
+def of_block(block: Block, intercept: bool) -> Factors:
+    xp, origin, (fits, height, k) = namespace(block.values), origin_of(block, intercept), block.values.shape
+    roots, values = xp.astype(xp.sqrt(block.weights), origin.dtype)[..., None], block.values - origin[:, None, :]
     rows = xp.concat([roots if intercept else xp.zeros_like(roots), roots * values], axis=-1)
     # A leading row of zeros keeps the first row of R clear where the first column is zero.
     padding = xp.zeros((fits, max(k + 1 - height, 1), k + 1), dtype=rows.dtype, device=array_api_compat.device(rows))

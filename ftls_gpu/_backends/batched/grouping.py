@@ -1,4 +1,4 @@
-"""Finding the rows of each group, by a stable sort of their keys. Rows that are in order already are left as they are."""
+"""Finding the rows of each group, by a stable sort of their keys. Rows that are in order need no index."""
 
 import numpy as np
 

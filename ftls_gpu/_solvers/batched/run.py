@@ -9,23 +9,23 @@ from ftls_gpu._backends.batched import dispatch, factors
 from ftls_gpu._backends.batched.batch import Batch, Results
 from ftls_gpu._numerics.linalg import Array
 
-from . import planes, regression
+from . import planes, regression, york
 
 
 def solve(batch: Batch) -> Results:
     if not batch.count:
         return batch.empty_results()
-    if batch.errors is not None:
-        raise NotImplementedError
-    from_factors = partial(_from_factors, batch)
+    general = partial(from_factors, batch)
     # Each fit reports its own overflow, in its status.
     with np.errstate(all="ignore"):
-        if (results := dispatch.fused(batch, from_factors)) is not None:
+        if batch.errors is not None:
+            return _collected(batch, york.solve(batch))
+        if (results := dispatch.fused(batch, general)) is not None:
             return results
-        return _collected(batch, ((fits, from_factors(found)) for fits, found in factors.of_all(batch)))
+        return _collected(batch, ((fits, general(found)) for fits, found in factors.of_all(batch)))
 
 
-def _from_factors(batch: Batch, found: factors.Factors) -> Results:
+def from_factors(batch: Batch, found: factors.Factors) -> Results:
     with np.errstate(all="ignore"):  # This may be on another thread.
         return (regression if batch.model.d else planes).solve(found, batch.model)
 

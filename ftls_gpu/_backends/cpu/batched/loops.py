@@ -56,7 +56,9 @@ def _finish(summary: Array, settings: Settings, targets: Array, work: Work, lane
 
 
 @entry
-def separate(source: Source, settings: Settings, targets: Array, work: Work, spans: Array, step: int) -> tuple[int, int]:
+def separate(
+    source: Source, settings: Settings, targets: Array, work: Work, spans: Array, step: int
+) -> tuple[int, int]:
     """A line of ``spans`` is a fit, the begin and end of its rows, and its place. A step takes a pack of them."""
     waiting = 0
     while step * WIDTH < spans.shape[0] and waiting + WIDTH <= work.undecided_places.size:

@@ -47,7 +47,9 @@ def matrix(*shape: int) -> Array:
 
 def _as_packs(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
     return [
-        value if isinstance(kind, _Vector) else spread(builder, context.cast(builder, value, kind, types.float64), WIDTH)
+        value
+        if isinstance(kind, _Vector)
+        else spread(builder, context.cast(builder, value, kind, types.float64), WIDTH)
         for kind, value in zip(kinds, values, strict=True)
     ]
 

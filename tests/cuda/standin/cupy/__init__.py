@@ -30,7 +30,7 @@ from ._state import machine as _machine
 __version__ = "14.0.0+standin"
 dtype = _np.dtype
 
-for _name in "abs conj imag isfinite log maximum minimum real sqrt".split():  # noqa: SIM905
+for _name in "abs conj exp imag isfinite log maximum minimum real sqrt".split():  # noqa: SIM905
     globals()[_name] = _on_device(getattr(_np, _name))
 
 
@@ -113,6 +113,14 @@ def reshape(a, /, shape):
     return a.reshape(shape)
 
 
+def broadcast_to(array, shape):
+    return array._view(_np.broadcast_to(_array.unwrap(array), shape))
+
+
+def squeeze(a, axis=None):
+    return a._view(_np.squeeze(_array.unwrap(a), axis))
+
+
 def flip(a, axis=None):
     return _on_device(_np.flip)(a, axis)
 
@@ -147,24 +155,24 @@ def bincount(x, weights=None, minlength=None):
     return _on_device(_np.bincount)(x, weights, minlength or 0)
 
 
-def max(a, axis=None):
-    return _on_device(_np.max)(a, axis)
+def max(a, axis=None, *, keepdims=False):
+    return _on_device(_np.max)(a, axis, keepdims=keepdims)
 
 
 def min(a, axis=None):
     return _on_device(_np.min)(a, axis)
 
 
-def all(a):
-    return _on_device(_np.all)(a)
+def all(a, axis=None):
+    return _on_device(_np.all)(a, axis)
 
 
-def any(a):
-    return _on_device(_np.any)(a)
+def any(a, axis=None):
+    return _on_device(_np.any)(a, axis)
 
 
-def argmax(a):
-    return _on_device(_np.argmax)(a)
+def argmax(a, axis=None):
+    return _on_device(_np.argmax)(a, axis)
 
 
 def vdot(a, b):

@@ -157,9 +157,9 @@ def _binary(function, reflected=False):
     return method
 
 
-for _name in ("add", "sub", "mul", "truediv", "mod", "pow", "matmul"):
-    setattr(ndarray, f"__{_name}__", _binary(getattr(operator, _name)))
-    setattr(ndarray, f"__r{_name}__", _binary(getattr(operator, _name), reflected=True))
+for _name in ("add", "sub", "mul", "truediv", "mod", "pow", "matmul", "and", "or"):
+    setattr(ndarray, f"__{_name}__", _binary(getattr(operator, f"__{_name}__")))
+    setattr(ndarray, f"__r{_name}__", _binary(getattr(operator, f"__{_name}__"), reflected=True))
 for _name in ("iadd", "lt", "le", "gt", "ge", "eq", "ne"):
     setattr(ndarray, f"__{_name}__", _binary(getattr(operator, _name)))
 

@@ -30,9 +30,9 @@ def _cusolver(name, a, **options):
         (result[0 if name == "qr" else -1] if isinstance(result, tuple) else result)[...] = np.nan
     if name in ("svd", "eigh"):
         # The signs of vectors are arbitrary, and cuSOLVER's are not LAPACK's.
-        result[0 if name == "svd" else 1][:, 1 : min(values.shape) : 2] *= -1
+        result[0 if name == "svd" else 1][..., 1 : min(values.shape[-2:]) : 2] *= -1
         if name == "svd":
-            result.Vh[1 : min(values.shape) : 2] *= -1
+            result.Vh[..., 1 : min(values.shape[-2:]) : 2, :] *= -1
     # cuSOLVER's outputs are in column-major order.
     fortran = tuple(map(np.asfortranarray, result)) if isinstance(result, tuple) else np.asfortranarray(result)
     return _array.wrap(fortran)

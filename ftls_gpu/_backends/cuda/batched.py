@@ -1,0 +1,142 @@
+"""Many fits by the kernels of ``batched_fits.cu``: at most two launches, after those that summarize long fits.
+
+Nothing here waits for the device, except to learn the size of the largest group.
+"""
+
+import math
+from typing import NamedTuple
+
+import cupy
+import numpy as np
+
+from ftls_gpu._backends.batched.batch import Batch, Groups, Neighbors, Results, Stack, Windows
+from ftls_gpu._numerics.linalg import Array
+from ftls_gpu._numerics.precision import SINGLE
+
+from .launch import grid, launch, struct
+
+_FILE = "batched_fits"
+# As in the kernels.
+_WARP, _NARROW_THREADS, _NARROWEST, _WIDEST, _AXES, _FAN = 32, 128, 5, 31, 4, 8
+_LAYOUTS = (Stack, Groups, Windows, Neighbors)
+_NUMBERS = tuple(map(np.dtype, ("f8", "f4", "c16", "c8")))
+_INDEXES = tuple(map(np.dtype, ("i8", "i4")))
+_MEMBERS = "status rows cost rank residual_variance centroid x intercept stderr intercept_stderr axes spread".split()  # noqa: SIM905
+# Merging the factors of two lanes costs as much as folding a few rows, so each lane should have many more.
+_ROWS_A_LANE = 16
+# The first level of nodes takes this share of the data's memory. Fits that are not windows have larger blocks.
+_NODE_SHARE, _LONG_BLOCK = 1 / 16, 1024
+# With this many fits in a stack, the device is busy without cutting them up.
+_MANY_FITS = 4096
+
+
+class _Levels(NamedTuple):
+    block: int
+    #: The rows that a node of each level covers.
+    spans: list[int]
+
+
+def solve(batch: Batch) -> Results | None:
+    """None if the fits are wider than a warp."""
+    model, layout = batch.model, batch.layout
+    if model.k > _WIDEST:
+        return None
+    words = np.dtype(model.working).itemsize // 8
+    number = "fits::Complex" if words == 2 else "double"
+    per_warp = {"threads": _WARP, "shared_words": 3 * _WARP * (model.k + 1) * words}
+
+    node_words, sheets = ((model.k + 1) ** 2 + 3) * words, batch.count if isinstance(layout, Stack) else 1
+    length = (
+        int(cupy.max(layout.starts[1:] - layout.starts[:-1])) if isinstance(layout, Groups) else int(batch.sizes[0])
+    )
+    levels = _levels(batch, length, 8 * node_words)
+    counts = [sheets * (batch.height // span) for span in levels.spans]
+    arguments = _Arguments(batch, cupy.empty(sum(counts) * node_words) if counts else None, length, levels.block)
+    for level, span in enumerate(levels.spans):
+        blocks, offset = grid(counts[level], 1, _WARP), sum(counts[:level])
+        launch(_FILE, f"summarize_rows<{number}>", blocks, arguments.struct(level), span, offset, **per_warp)
+
+    results, described = batch.empty_results(), arguments.struct(len(counts))
+    out = struct(*(_address(results.get(name)) for name in _MEMBERS))
+    narrow = bool(words == 1 and model.k <= _NARROWEST and model.d <= 1 and model.std[-1])
+    if narrow:
+        # Neighbouring windows read neighbouring rows, so there a thread for each is coalesced already.
+        rows = batch.height // batch.count if isinstance(layout, Groups) else length
+        rows = 0 if isinstance(layout, Windows) and batch.count >= _MANY_FITS else rows
+        lanes = min(1 << max((rows // _ROWS_A_LANE).bit_length() - 1, 0), _WARP)
+        blocks = grid(batch.count, _NARROW_THREADS // lanes, _NARROW_THREADS)
+        launch(_FILE, f"narrow_fits<{model.k}>", blocks, described, out, np.int32(lanes), threads=_NARROW_THREADS)
+    blocks = grid(batch.count, _WARP if narrow else 1, _WARP)
+    launch(_FILE, f"general_fits<{number}>", blocks, described, out, np.int32(narrow), **per_warp)
+    return results
+
+
+def _levels(batch: Batch, length: int, node_bytes: int) -> _Levels:
+    layout, row_bytes = batch.layout, sum(part.shape[-1] * part.itemsize for part in batch.parts)
+    block = math.ceil(node_bytes / (_NODE_SHARE * row_bytes))
+    block, spans = block if isinstance(layout, Windows) else max(block, _LONG_BLOCK), list[int]()
+    if isinstance(layout, Groups | Windows) or (isinstance(layout, Stack) and batch.count < _MANY_FITS):
+        while 3 * (span := block * _FAN ** len(spans)) <= length:
+            spans.append(span)
+    return _Levels(block, spans)
+
+
+class _Arguments:
+    """The kernels' ``Batch``. This object keeps alive what that points to."""
+
+    def __init__(self, batch: Batch, nodes: Array | None, length: int, block: int) -> None:
+        model, layout = batch.model, batch.layout
+        shape = layout.shape if isinstance(layout, Stack) else ()
+        operands = [_readable(operand) for operand in (*batch.parts, None)[:2] + (batch.weights,)]
+        if len(axes := _joined_axes(shape, operands)) > _AXES:
+            operands = [None if operand is None else operand.copy() for operand in operands]
+            axes = _joined_axes(shape, operands)
+        axes += [(1, [0, 0, 0])] * (_AXES - len(axes))
+        self._words = []
+        for place, operand in enumerate(operands):
+            kind = 0 if operand is None else _NUMBERS.index(operand.dtype)
+            self._words += [_address(operand), kind, *_steps(operand)[-2:], *(steps[place] for _, steps in axes)]
+
+        index = layout.order if isinstance(layout, Groups) else layout.index if isinstance(layout, Neighbors) else None
+        if index is not None and index.dtype not in _INDEXES:
+            index = index.astype(np.int64)
+        per_fit, per_row = (0, *_steps(index))[-2:]
+        self._words += [_address(index), index is not None and index.itemsize == 4, per_row, 0, per_fit, 0, 0, 0]
+
+        starts, columns = layout.starts if isinstance(layout, Groups) else None, None
+        if (model.std != 1).any():
+            order = np.argsort(model.std > 0, kind="stable")
+            columns = cupy.asarray(np.concatenate([order, model.scales[order]]))
+        self._words += [*map(_address, (starts, columns, nodes)), *(size for size, _ in axes[1:])]
+        self._words += [_LAYOUTS.index(type(layout)), batch.count, batch.height, length, model.k, model.d]
+        self._words += [model.exact, model.intercept, model.precision is SINGLE]
+        self._block, self._alive = block, (operands, index, columns, nodes)
+
+    def struct(self, levels: int) -> Array:
+        return struct(*map(int, self._words), levels, self._block)
+
+
+def _readable(operand: Array | None) -> Array | None:
+    if operand is None or operand.dtype in _NUMBERS:
+        return operand
+    return operand.astype(np.float32 if operand.itemsize <= 2 else np.float64)
+
+
+def _address(array: Array | None) -> int:
+    return 0 if array is None else int(array.data.ptr)
+
+
+def _steps(array: Array | None) -> list[int]:
+    return [0, 0] if array is None else [stride // array.itemsize for stride in array.strides]
+
+
+def _joined_axes(shape: tuple[int, ...], operands: list[Array | None]) -> list[tuple[int, list[int]]]:
+    """The size of each leading axis and its step in each operand, with neighbours joined where the steps allow."""
+    axes: list[tuple[int, list[int]]] = []
+    for axis, size in enumerate(shape):
+        steps = [0 if operand is None else _steps(operand)[axis] for operand in operands]
+        if axes and axes[-1][1] == [size * step for step in steps]:
+            axes[-1] = (axes[-1][0] * size, steps)
+        elif size > 1:
+            axes.append((size, steps))
+    return axes

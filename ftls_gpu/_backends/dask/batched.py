@@ -1,0 +1,100 @@
+"""Many fits on Dask arrays. A task solves the fits of one block, and only their results are gathered.
+
+A stack is cut along its first axis, and windows along the rows, with the overlap that they need. Where one fit has rows
+in many blocks, as a group has, each task returns the R factors of its rows instead, and those are merged.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import dask
+import numpy as np
+
+from ftls_gpu._backends.batched import factors
+from ftls_gpu._backends.batched.batch import Batch, Groups, Results, Stack, Windows
+from ftls_gpu._backends.batched.factors import Factors
+from ftls_gpu._backends.batched.grouping import grouped
+from ftls_gpu._backends.matrices import computed, dense, is_dask
+from ftls_gpu._numerics.linalg import Array, to_numpy
+
+
+def solve(batch: Batch, in_memory: Callable[[Batch], Results], from_factors: Callable[[Factors], Results]) -> Results:
+    layout, xp = batch.layout, batch.xp
+    if isinstance(layout, Windows):
+        cuts = [(top, min(end, batch.count) + layout.length - 1) for top, end in _cuts(batch) if top < batch.count]
+        tasks = [_task(in_memory, batch, cut, layout) for cut in cuts]
+    elif isinstance(layout, Stack) and layout.shape:
+        tasks = [
+            _task(in_memory, batch, (top, end), Stack((end - top, *layout.shape[1:]))) for top, end in _cuts(batch)
+        ]
+    elif batch.errors is not None or (isinstance(layout, Groups) and xp is not np):
+        raise TypeError(
+            "with an error for each entry, or with groups on a GPU, all the rows of a fit must be in memory; "
+            "compute the Dask arrays first"
+        )
+    else:
+        found, kinds = from_factors(_merged(batch)), batch.empty_results()
+        return {name: xp.astype(found[name], member.dtype) for name, member in kinds.items()}
+    pieces = dask.compute(*tasks)
+    return {name: xp.concat([piece[name] for piece in pieces]) for name in pieces[0]}
+
+
+def _cuts(batch: Batch) -> Iterator[tuple[int, int]]:
+    """Along the first axis, as the operand with the most blocks there is cut."""
+    chunks = max((operand.chunks[0] for operand in batch.operands if is_dask(operand)), key=len)
+    return ((top, end) for top, end in pairwise([0, *np.cumsum(chunks).tolist()]) if top < end)
+
+
+def _task(function: Callable[[Batch], Any], batch: Batch, cut: tuple[int, int], layout: Any) -> Any:
+    pieces = [None if operand is None else operand[slice(*cut)] for operand in batch.operands]
+    return dask.delayed(_run)(
+        _Opaque(function, replace(batch, parts=(), weights=None, errors=None, layout=layout)), *pieces
+    )
+
+
+class _Opaque:
+    """Dask would look inside a tuple or a data class, and rebuild it."""
+
+    def __init__(self, function: Callable[[Batch], Any], empty: Batch) -> None:
+        self.function, self.empty = function, empty
+
+
+def _run(job: _Opaque, *operands: Array | None) -> Any:
+    *parts, weights, errors = (None if operand is None else _plain(operand) for operand in operands)
+    return job.function(replace(job.empty, parts=tuple(parts), weights=weights, errors=errors))
+
+
+def _plain(block: Array) -> Array:
+    """A masked entry counts as a NaN."""
+    return np.ma.filled(block * 1.0, np.nan) if isinstance(block, np.ma.MaskedArray) else dense(computed(block))
+
+
+def _factors(batch: Batch) -> list[tuple[Array, Factors]]:
+    with np.errstate(all="ignore"):
+        return list(factors.of_all(batch))
+
+
+def _merged(batch: Batch) -> Factors:
+    layout, cuts = batch.layout, list(_cuts(batch))
+    if not isinstance(layout, Groups):
+        (_, whole), *others = (
+            each for part in dask.compute(*(_task(_factors, batch, cut, layout) for cut in cuts)) for each in part
+        )
+        for _, other in others:
+            whole = factors.merged(whole, other)
+        return whole
+    numbers = np.repeat(np.arange(batch.count), batch.sizes)
+    if layout.order is not None:
+        numbers[to_numpy(layout.order)] = numbers.copy()
+    local = [grouped(numbers[top:end]) for top, end in cuts]
+    tasks = (_task(_factors, batch, cut, Groups(*rest)) for cut, (_, *rest) in zip(cuts, local, strict=True))
+    count, k, dtype = batch.count, batch.model.k, batch.model.working
+    whole = Factors(*map(np.zeros, ((count, k), (count, k + 1, k + 1), count, count), (dtype, dtype, np.int64, bool)))
+    for (present, *_), part in zip(local, dask.compute(*tasks), strict=True):
+        for fits, found in part:
+            joined = factors.merged(Factors(*(field[present[fits]] for field in whole)), found)
+            for field, value in zip(whole, joined, strict=True):
+                field[present[fits]] = value
+    return whole

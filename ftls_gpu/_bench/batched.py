@@ -1,0 +1,117 @@
+"""Many small fits, timed against the fastest right way to do them with NumPy, pandas or CuPy.
+
+Each peer finds only the slopes or the normals, with no checks and no standard errors. Its answer is held against ours
+before either is timed.
+"""
+
+import importlib.util
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ftls_gpu import batched_tls, fit_plane
+from ftls_gpu._numerics.linalg import Array, namespace, to_numpy
+
+#: Fits, rows and columns in all, where there are `_ROWS` points.
+_STACKS = (100_000, 50, 2), (200_000, 16, 3), (40_000, 64, 5), (10_000, 200, 10)
+_ROWS, _NEIGHBORS, _GROUP_ROWS, _WINDOW = 1_000_000, 16, 100, 250
+_AGREEMENT = 1e-6
+
+
+class Contest(NamedTuple):
+    title: str
+    #: Each returns the slopes or the normals.
+    ours: Callable[[], Array]
+    peers: dict[str, Callable[[], Array]]
+    nbytes: int
+
+    def check(self) -> None:
+        ours = to_numpy(self.ours())
+        for name, peer in self.peers.items():
+            # A normal has either sign.
+            if not np.allclose(np.abs(ours), np.abs(to_numpy(peer())), _AGREEMENT, _AGREEMENT):
+                raise ArithmeticError(f"{self.title}: the answer of {name} is not ours")
+
+
+def contests(rows: int, place: Callable[[Array], Array] | None = None) -> Iterator[Contest]:
+    """``place`` moves the data to a GPU, where the peers are CuPy's stacked SVD and eigensolver."""
+    rng, put = np.random.default_rng(0), place or (lambda array: array)
+    solvers = {"Gram + eigh": _by_eigh} | ({"stacked SVD": _by_svd} if place else {})
+    for fits, height, k in _STACKS:
+        fits = max(fits * rows // _ROWS, 1)
+        C = rng.standard_normal((fits, height, k))
+        C[..., -1] = (C[..., :-1] @ rng.standard_normal((fits, k - 1, 1)))[..., 0]
+        C = put(C + 0.1 * rng.standard_normal(C.shape))
+        peers = {name: partial(_slopes, solver, C) for name, solver in solvers.items()}
+        yield Contest(f"{fits:,} x {height} x {k}", partial(_ours, C[..., :-1], C[..., -1]), peers, 8 * C.size)
+
+    points, index = map(put, _surface(rows, rng))
+    peers = {f"gather, centre, {name}": partial(_normals, solver, points, index) for name, solver in solvers.items()}
+    title = f"normals of {rows:,} points from {_NEIGHBORS} neighbours"
+    yield Contest(title, lambda: fit_plane(points, neighbors=index).normal, peers, 8 * (points.size + index.size))
+
+    if place or not importlib.util.find_spec("pandas"):
+        return
+    import pandas
+
+    x = rng.standard_normal(rows)
+    table = pandas.DataFrame({"x": x, "y": 2 * x + 1}) + 0.1 * rng.standard_normal((rows, 2))
+    labels, count = rng.integers(rows // _GROUP_ROWS, size=rows), rows // _GROUP_ROWS
+    line = partial(_ours, table["x"].to_numpy(), table["y"].to_numpy(), fit_intercept=True)
+    peers = {"pandas' grouped covariances": partial(_grouped, table, labels)}
+    yield Contest(f"{rows:,} rows in {count:,} groups", partial(line, groups=labels), peers, 24 * rows)
+    peers = {"pandas' rolling covariances": partial(_rolling, table)}
+    yield Contest(f"{rows:,} rows in windows of {_WINDOW}", partial(line, window=_WINDOW), peers, 16 * rows)
+
+
+def _surface(count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """A scanned landscape, and the nearest neighbours of each of its points."""
+    from scipy.spatial import KDTree
+
+    side = int(count**0.5)
+    ground = np.column_stack(np.divmod(np.arange(count), side)) + rng.uniform(-0.4, 0.4, (count, 2))
+    heights = 5 * np.sin(ground[:, 0] / 20) * np.cos(ground[:, 1] / 30) + 0.02 * rng.standard_normal(count)
+    points = np.column_stack([ground, heights])
+    return points, KDTree(points).query(points, _NEIGHBORS, workers=-1)[1]
+
+
+def _ours(A: Array, B: Array, **options: Any) -> Array:
+    return batched_tls(A, B, **options).x
+
+
+def _by_eigh(stack: Array) -> Array:
+    return namespace(stack).linalg.eigh(stack.mT @ stack)[1][..., 0]
+
+
+def _by_svd(stack: Array) -> Array:
+    return namespace(stack).linalg.svd(stack, full_matrices=False)[2][..., -1, :]
+
+
+def _slopes(solver: Callable[[Array], Array], stack: Array) -> Array:
+    normals = solver(stack)
+    return -normals[:, :-1] / normals[:, -1:]
+
+
+def _normals(solver: Callable[[Array], Array], points: Array, index: Array) -> Array:
+    xp = namespace(points)
+    near = xp.take(points, index, axis=0)
+    return solver(near - xp.sum(near, axis=1)[:, None, :] / index.shape[1])
+
+
+def _closed_form(xx: Any, xy: Any, yy: Any) -> Array:
+    xy, excess = xy.to_numpy(), (yy - xx).to_numpy()
+    return ((excess + np.sqrt(excess**2 + 4 * xy**2)) / (2 * xy))[:, None]
+
+
+def _grouped(table: Any, labels: Array) -> Array:
+    # From grouped means of the products: `groupby.cov` loops over the groups in Python.
+    x, y = table["x"], table["y"]
+    means = table.assign(xx=x * x, xy=x * y, yy=y * y).groupby(labels).mean()
+    return _closed_form(means.xx - means.x**2, means.xy - means.x * means.y, means.yy - means.y**2)
+
+
+def _rolling(table: Any) -> Array:
+    x, y = table["x"].rolling(_WINDOW), table["y"].rolling(_WINDOW)
+    return _closed_form(x.var(), x.cov(table["y"]), y.var())[_WINDOW - 1 :]

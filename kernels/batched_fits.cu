@@ -79,7 +79,7 @@ struct Batch {
 };
 
 struct Results {
-    signed char* status;
+    int* status;
     long long* rows;
     double* cost;
     int* rank;

@@ -11,6 +11,7 @@ SLOW = re.compile(
             r"test_runs_on_a_gpu\[(experiments|sketches)",
             r"test_runs_with_no_data\[experiments",
             r"test_the_benchmarks_checks",
+            r"no_spill\[batched_fits|test_long_fits_are_read_through_nodes|test_the_minimum_is_global_when",
             r"\[cpu-.*long-indices",
             r"test_storage_of_both\[cpu-.*(csr|csc)",
             r"test_sparse_b\[cpu",

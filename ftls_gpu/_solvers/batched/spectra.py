@@ -51,7 +51,7 @@ def of(factors: Factors, model: Model) -> Spectra:
     # LAPACK would refuse the whole stack for one matrix that has overflowed.
     finite = xp.all(xp.isfinite(r), axis=(1, 2)) & xp.all(xp.isfinite(mean), axis=1)
     r, mean = select(finite, r, 0), select(finite, mean, 0)
-    status = xp.zeros_like(factors.rows, dtype=xp.int8)
+    status = xp.zeros_like(factors.rows)
     status = select(factors.rows >= model.fewest_rows, status, int(Status.TOO_FEW_ROWS))
     status = select(finite & ~factors.invalid, status, int(Status.NOT_FINITE))
 

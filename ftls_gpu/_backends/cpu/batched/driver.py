@@ -76,7 +76,7 @@ class _Job:
         tiles = math.ceil(length / height)
 
         def task(part: range) -> None:
-            work = self._work(height, WIDTH * height)
+            work = self._work(height, height)
             runs = loops.Runs(window, length, packs.matrix(tiles, k + 2, k + 2), packs.matrix(height, k + 2, k + 2))
             loop = partial(loops.windows, self.source, self.settings, self.targets, work, runs)
             step, stop = part.start * tiles, part.stop * tiles
@@ -114,7 +114,7 @@ class _Job:
     def _run_spans(
         self, spans: Array, settings: solving.Settings, targets: Array, take: Callable[[Array, Factors], None]
     ) -> None:
-        work, step = self._work(self._tile_rows(), WIDTH), 0
+        work, step = self._work(self._tile_rows(), 1), 0
         while step * WIDTH < len(spans):
             step, waiting = loops.separate(self.source, settings, targets, work, spans, step)
             self._hand_over(work, waiting, take)
@@ -139,14 +139,25 @@ class _Job:
     def _tile_rows(self) -> int:
         return max(_TILE_PACKS // (self.batch.model.k + 1), _FEWEST_TILE_ROWS)
 
-    def _work(self, height: int, fits_a_step: int) -> loops.Work:
+    def _work(self, height: int, fits_a_lane: int) -> loops.Work:
+        """This thread's scratch, for tiles of so many rows and steps of so many fits."""
         if not hasattr(self._local, "work"):
-            k, slots = self.batch.model.k, max(len(self.targets), solving.COST)
-            size, room = k - self.settings.exact, fits_a_step + block_entries(self.batch) // (k + 2) ** 2
-            indexes = (np.zeros(shape, np.int64) for shape in ((WIDTH, 3), WIDTH, height))
-            shapes = (k + 1, height), (k + 1, k + 1), (k + 2, k + 2), (size, 2 * size + 1), (k, k), (slots, 1)
-            matrices = (packs.matrix(*shape) for shape in shapes)
-            self._local.work = loops.Work(*indexes, *matrices, np.empty(room, np.int64), np.empty((room, k + 2, k + 2)))  # type: ignore[call-arg]
+            k, size = self.batch.model.k, self.batch.model.k - self.settings.exact
+            room = WIDTH * fits_a_lane + block_entries(self.batch) // (k + 2) ** 2
+            self._local.work = loops.Work(
+                spans=np.zeros((WIDTH, 3), np.int64),
+                places=np.zeros(WIDTH, np.int64),
+                counts=np.zeros(WIDTH, np.int64),
+                rows=np.zeros((height, WIDTH), np.int64),
+                tile=packs.matrix(k + 1, height),
+                triangle=packs.matrix(k + 1, k + 1),
+                summary=packs.matrix(k + 2, k + 2),
+                lines=packs.matrix(size, 2 * size + 1),
+                vectors=packs.matrix(k, k),
+                out=packs.matrix(fits_a_lane, max(len(self.targets), solving.COST), 1),
+                undecided_places=np.empty(room, np.int64),
+                undecided=np.empty((room, k + 2, k + 2)),
+            )
         work: loops.Work = self._local.work
         return work
 

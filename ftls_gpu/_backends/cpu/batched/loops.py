@@ -12,16 +12,17 @@ from ftls_gpu._numerics.linalg import Array
 from . import summaries
 from .compiler import entry
 from .memory import Source, load, store
-from .packs import WIDTH
+from .packs import WIDTH, any_of, get
 from .solving import STATUS, UNDECIDED, Settings, solve
 
 
 class Work(NamedTuple):
     """One thread's scratch."""
 
-    #: For each lane: the fit, and the begin and end of its rows; and the place of its results.
+    #: For each lane: the fit, and the begin and end of its rows; the place of its results, and how many it has.
     spans: Array
     places: Array
+    counts: Array
     rows: Array
     tile: Array
     triangle: Array
@@ -35,19 +36,18 @@ class Work(NamedTuple):
 
 @scalar
 def _add_spans(source: Source, settings: Settings, work: Work, first: int, last: int, summary: Array) -> None:
-    for top in range(first, last, work.rows.size):
-        height = min(work.rows.size, last - top)
+    for top in range(first, last, work.rows.shape[0]):
+        height = min(work.rows.shape[0], last - top)
         load(source, work.spans, top, height, work.tile, work.rows)
         summaries.add_rows(summary, work.tile, 0, height, settings.scales, settings.intercept)
 
 
 @scalar
-def _finish(summary: Array, settings: Settings, targets: Array, work: Work, lanes: int, waiting: int) -> int:
-    solve(summary, settings, work.lines, work.vectors, work.out)
-    store(targets, work.out, work.places, lanes)
-    for lane in range(lanes):
-        if work.out[STATUS, 0, lane] == UNDECIDED:
-            work.undecided_places[waiting] = work.places[lane]
+def _set_aside(summary: Array, work: Work, t: int, waiting: int) -> int:
+    """The undecided fits among the results ``work.out[t]``."""
+    for lane in range(WIDTH):
+        if t < work.counts[lane] and work.out[t, STATUS, 0, lane] == UNDECIDED:
+            work.undecided_places[waiting] = work.places[lane] + t
             for i in range(summary.shape[0]):
                 for j in range(summary.shape[1]):
                     work.undecided[waiting, i, j] = summary[i, j, lane]
@@ -66,10 +66,12 @@ def separate(
         for lane in range(WIDTH):
             span = spans[step * WIDTH + min(lane, lanes - 1)]
             work.spans[lane, 0], work.spans[lane, 1], work.spans[lane, 2] = span[0], span[1], span[2]
-            work.places[lane], height = span[3], max(height, span[2] - span[1])
+            work.places[lane], work.counts[lane], height = span[3], lane < lanes, max(height, span[2] - span[1])
         summaries.clear(work.summary)
         _add_spans(source, settings, work, 0, height, work.summary)
-        waiting, step = _finish(work.summary, settings, targets, work, lanes, waiting), step + 1
+        solve(work.summary, settings, work.lines, work.vectors, work.out[0])
+        store(targets, work.out, work.places, work.counts)
+        waiting, step = _set_aside(work.summary, work, 0, waiting), step + 1
     return step, waiting
 
 
@@ -91,7 +93,7 @@ def windows(
     source: Source, settings: Settings, targets: Array, work: Work, runs: Runs, step: int, stop: int
 ) -> tuple[int, int]:
     """A step takes a tile of windows from each of a pack of runs."""
-    height, tiles, count = work.rows.size, runs.checkpoints.shape[0], source.height - runs.window + 1
+    height, tiles, count = work.rows.shape[0], runs.checkpoints.shape[0], source.height - runs.window + 1
     scales, intercept, prefix, waiting = settings.scales, settings.intercept, work.summary, 0
     while step < stop and waiting + WIDTH * height <= work.undecided_places.size:
         first, top = step // tiles * WIDTH * runs.length, step % tiles * height
@@ -114,13 +116,15 @@ def windows(
             summaries.copy(runs.suffixes[t + 1] if t + 1 < size else runs.checkpoints[step % tiles], runs.suffixes[t])
             summaries.add_rows(runs.suffixes[t], work.tile, t, t + 1, scales, intercept)
         load(source, work.spans, runs.window + top, size, work.tile, work.rows)
+        for lane in range(WIDTH):
+            work.places[lane] = work.spans[lane, 1] + top
+            work.counts[lane] = min(size, count - work.places[lane])
         for t in range(size):
-            lanes = 0
-            for lane in range(WIDTH):
-                work.places[lane] = work.spans[lane, 1] + top + t
-                lanes += work.places[lane] < count
             summaries.merge(runs.suffixes[t], prefix, work.triangle, scales, intercept)
-            waiting = _finish(runs.suffixes[t], settings, targets, work, lanes, waiting)
+            solve(runs.suffixes[t], settings, work.lines, work.vectors, work.out[t])
+            if any_of(get(work.out[t], STATUS, 0) == UNDECIDED):
+                waiting = _set_aside(runs.suffixes[t], work, t, waiting)
             summaries.add_rows(prefix, work.tile, t, t + 1, scales, intercept)
+        store(targets, work.out, work.places, work.counts)
         step += 1
     return step, waiting

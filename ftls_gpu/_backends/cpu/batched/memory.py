@@ -15,7 +15,7 @@ from numba.np.numpy_support import from_dtype
 from ftls_gpu._backends.cpu.compiler import inlined, scalar
 from ftls_gpu._numerics.linalg import Array
 
-from .packs import WIDTH
+from .packs import WIDTH, get, put, where
 
 #: The places in a line. The strides of a stack's leading axes come last.
 ADDRESS, KIND, STEP, LEADING = range(4)
@@ -67,7 +67,7 @@ def _accessors(dtype: Any) -> tuple[Any, Any]:
 
 
 (_f8, _f4, _i8, _i4, _i1, _u1, _i2, _u2, _u4, _u8), _stores = zip(*map(_accessors, TYPES), strict=True)
-_set_f8, _set_f4, _set_i8, _set_i4, _set_i1 = _stores[:5]
+_set_f8, _set_f4, _set_i8, _set_i4 = _stores[:4]
 
 
 @scalar
@@ -88,58 +88,88 @@ def _start(line: Array, shape: Array, fit: int) -> Any:
 
 
 @scalar
+def _load_rows(source: Source, spans: Array, first: int, height: int, tile: Array) -> None:
+    for j in range(source.columns.shape[0]):
+        column = source.columns[j]
+        step, kind = column[STEP], column[KIND]
+        if kind == NONE:
+            for i in range(height):
+                put(tile, j, i, 1.0)
+            continue
+        for lane in range(WIDTH):
+            top = spans[lane, 1] + first
+            start, present = (
+                _start(column, source.shape, spans[lane, 0]) + top * step,
+                min(spans[lane, 2] - top, height),
+            )
+            if kind == 0:
+                for i in range(present):
+                    tile[j, i, lane] = _f8(start + i * step)
+            elif kind == 1:
+                for i in range(present):
+                    tile[j, i, lane] = _f4(start + i * step)
+            else:
+                for i in range(present):
+                    tile[j, i, lane] = _read(start + i * step, kind)
+    for lane in range(WIDTH):
+        for i in range(max(spans[lane, 2] - spans[lane, 1] - first, 0), height):
+            tile[0, i, lane] = 0.0
+
+
+@scalar
+def _gather_rows(source: Source, spans: Array, first: int, height: int, tile: Array, rows: Array) -> None:
+    step, kind = source.index[STEP], source.index[KIND]
+    for lane in range(WIDTH):
+        top = spans[lane, 1] + first
+        start, present = _start(source.index, source.shape, spans[lane, 0]) + top * step, spans[lane, 2] - top
+        for i in range(height):
+            at = start + i * step
+            row = -1.0 if i >= present else _i8(at) if kind == 2 else _i4(at) if kind == 3 else _read(at, kind)
+            in_range = 0 <= row < source.height
+            rows[i, lane], tile[0, i, lane] = int(row) if in_range else 0, in_range
+    # Tight loops, so that many loads wait for memory at once.
+    for j in range(source.columns.shape[0]):
+        start, step, kind = source.columns[j, ADDRESS], source.columns[j, STEP], source.columns[j, KIND]
+        for i in range(height if kind != NONE else 0):
+            exists = get(tile, 0, i) != 0.0
+            if kind == 0:
+                for lane in range(WIDTH):
+                    tile[j, i, lane] = _f8(start + rows[i, lane] * step)
+            elif kind == 1:
+                for lane in range(WIDTH):
+                    tile[j, i, lane] = _f4(start + rows[i, lane] * step)
+            else:
+                for lane in range(WIDTH):
+                    tile[j, i, lane] = _read(start + rows[i, lane] * step, kind)
+            put(tile, j, i, where(exists, get(tile, j, i), 0.0))
+
+
+@scalar
 def load(source: Source, spans: Array, first: int, height: int, tile: Array, rows: Array) -> None:
     """``height`` rows to ``tile[column, row, lane]``, from row ``first`` of each lane's span (fit, begin, end).
 
     Column 0 gets the weights. A row that is missing has weight 0, and its other entries mean nothing.
     """
-    for lane in range(WIDTH):
-        fit, top = spans[lane, 0], spans[lane, 1] + first
-        present = max(min(spans[lane, 2] - top, height), 0)
-        if source.index[KIND] == NONE:
-            for i in range(present):
-                rows[i] = top + i
-        else:
-            start, step, kind = _start(source.index, source.shape, fit), source.index[STEP], source.index[KIND]
-            for i in range(present):
-                row = int(_read(start + (top + i) * step, kind))
-                rows[i] = row if 0 <= row < source.height else -1
-        for j in range(source.columns.shape[0]):
-            column, out = source.columns[j], tile[j, :, lane]
-            start, step, kind = _start(column, source.shape, fit), column[STEP], column[KIND]
-            if kind == NONE:
-                for i in range(present):
-                    out[i] = 1.0
-            elif kind == 0 and source.index[KIND] == NONE:
-                for i in range(present):
-                    out[i] = _f8(start + (top + i) * step)
-            elif kind == 1 and source.index[KIND] == NONE:
-                for i in range(present):
-                    out[i] = _f4(start + (top + i) * step)
-            else:
-                for i in range(present):
-                    out[i] = _read(start + max(rows[i], 0) * step, kind)
-        for i in range(present if source.index[KIND] != NONE else 0):
-            if rows[i] < 0:
-                tile[0, i, lane] = 0.0
-        for i in range(present, height):
-            tile[0, i, lane] = 0.0
+    if source.index[KIND] == NONE:
+        _load_rows(source, spans, first, height, tile)
+    else:
+        _gather_rows(source, spans, first, height, tile, rows)
 
 
 @scalar
-def store(targets: Array, values: Array, fits: Array, lanes: int) -> None:
-    """``values[slot, 0, lane]`` to entry ``fits[lane]`` of each target column, for the first ``lanes``."""
+def store(targets: Array, values: Array, places: Array, counts: Array) -> None:
+    """``values[t, slot, 0, lane]`` to entry ``places[lane] + t`` of each target column, for t below ``counts[lane]``."""
     for slot in range(targets.shape[0]):
-        start, kind, step = targets[slot, ADDRESS], targets[slot, KIND], targets[slot, STEP]
-        for lane in range(lanes):
-            address, value = start + fits[lane] * step, values[slot, 0, lane]
-            if kind == 0:
-                _set_f8(address, value)
-            elif kind == 1:
-                _set_f4(address, value)
-            elif kind == 2:
-                _set_i8(address, value)
-            elif kind == 3:
-                _set_i4(address, value)
-            else:
-                _set_i1(address, value)
+        kind, step = targets[slot, KIND], targets[slot, STEP]
+        for lane in range(WIDTH):
+            start = targets[slot, ADDRESS] + places[lane] * step
+            for t in range(counts[lane]):
+                address, value = start + t * step, values[t, slot, 0, lane]
+                if kind == 0:
+                    _set_f8(address, value)
+                elif kind == 1:
+                    _set_f4(address, value)
+                elif kind == 2:
+                    _set_i8(address, value)
+                else:
+                    _set_i4(address, value)

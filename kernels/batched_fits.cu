@@ -623,9 +623,11 @@ struct Solver : Warp<T> {
                 const double radius = hypot(size(a), size(b));
                 if (radius > 0) this->rotate(r, k - c, j, a / radius, b / radius);
             }
-            double extent = 0;
-            for (int j = noisy; j <= k; ++j) extent = hypot(extent, size(v[j]));
+            // An exact response is not part of a unit vector, so its row has a length, and a rounding error, of its own.
+            double extent = 0, exact_extent = 0;
+            for (int j = 1; j <= k; ++j) extent = hypot(extent, size(v[j])), exact_extent = j < noisy ? extent : exact_extent;
             extent = nonzero(from_lane(mine, extent));
+            noise += error * from_lane(mine, exact_extent) / extent;
             // A singular vector leaks into its neighbours by the error over the gap.
             for (int j = noisy; j < cut; ++j) {
                 const double from_data = value(j) * dropped_rounding + value(cut) * rounding(j);

@@ -5,14 +5,17 @@ before either is timed.
 """
 
 import importlib.util
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ftls_gpu import batched_tls, fit_plane
+from ftls_gpu._backends.cuda import devices
 from ftls_gpu._numerics.linalg import Array, namespace, to_numpy
+
+from . import meters
 
 #: Fits, rows and columns in all, where there are `_ROWS` points.
 _STACKS = (100_000, 50, 2), (200_000, 16, 3), (40_000, 64, 5), (10_000, 200, 10)
@@ -24,8 +27,7 @@ class Contest(NamedTuple):
     title: str
     #: Each returns the slopes or the normals.
     ours: Callable[[], Array]
-    peers: dict[str, Callable[[], Array]]
-    nbytes: int
+    peers: Mapping[str, Callable[[], Array]]
 
     def check(self) -> None:
         ours = to_numpy(self.ours())
@@ -35,24 +37,35 @@ class Contest(NamedTuple):
                 raise ArithmeticError(f"{self.title}: the answer of {name} is not ours")
 
 
-def contests(rows: int, place: Callable[[Array], Array] | None = None) -> Iterator[Contest]:
-    """``place`` moves the data to a GPU, where the peers are CuPy's stacked SVD and eigensolver."""
-    rng, put = np.random.default_rng(0), place or (lambda array: array)
-    solvers = {"Gram + eigh": _by_eigh} | ({"stacked SVD": _by_svd} if place else {})
+def timings(rows: int, medians: Callable[[list[Any]], list[float]]) -> Iterator[tuple[str, float, dict[str, float]]]:
+    """The title of each contest, our time and the peers': on the CPU, and then on a GPU if there is one."""
+    has_gpu = not devices.why_unusable() and not meters.is_emulated()
+    for on_gpu in (False, True)[: 1 + has_gpu]:
+        for contest in contests(rows, on_gpu):
+            contest.check()
+            calls = [contest.ours, *contest.peers.values()]
+            ours, *theirs = medians([partial(meters.GpuMeter().measure, call) for call in calls] if on_gpu else calls)
+            yield contest.title + " on the GPU" * on_gpu, ours, dict(zip(contest.peers, theirs, strict=True))
+
+
+def contests(rows: int, on_gpu: bool = False) -> Iterator[Contest]:
+    """On a GPU the peers are CuPy's stacked SVD and eigensolver."""
+    rng, put = np.random.default_rng(0), importlib.import_module("cupy").asarray if on_gpu else np.asarray
+    solvers = {"Gram + eigh": _by_eigh} | ({"stacked SVD": _by_svd} if on_gpu else {})
     for fits, height, k in _STACKS:
         fits = max(fits * rows // _ROWS, 1)
         C = rng.standard_normal((fits, height, k))
         C[..., -1] = (C[..., :-1] @ rng.standard_normal((fits, k - 1, 1)))[..., 0]
         C = put(C + 0.1 * rng.standard_normal(C.shape))
         peers = {name: partial(_slopes, solver, C) for name, solver in solvers.items()}
-        yield Contest(f"{fits:,} x {height} x {k}", partial(_ours, C[..., :-1], C[..., -1]), peers, 8 * C.size)
+        yield Contest(f"{fits:,} x {height} x {k}", partial(_ours, C[..., :-1], C[..., -1]), peers)
 
     points, index = map(put, _surface(rows, rng))
     peers = {f"gather, centre, {name}": partial(_normals, solver, points, index) for name, solver in solvers.items()}
     title = f"normals of {rows:,} points from {_NEIGHBORS} neighbours"
-    yield Contest(title, lambda: fit_plane(points, neighbors=index).normal, peers, 8 * (points.size + index.size))
+    yield Contest(title, lambda: fit_plane(points, neighbors=index).normal, peers)
 
-    if place or not importlib.util.find_spec("pandas"):
+    if on_gpu or not importlib.util.find_spec("pandas"):
         return
     import pandas
 
@@ -61,9 +74,9 @@ def contests(rows: int, place: Callable[[Array], Array] | None = None) -> Iterat
     labels, count = rng.integers(rows // _GROUP_ROWS, size=rows), rows // _GROUP_ROWS
     line = partial(_ours, table["x"].to_numpy(), table["y"].to_numpy(), fit_intercept=True)
     peers = {"pandas' grouped covariances": partial(_grouped, table, labels)}
-    yield Contest(f"{rows:,} rows in {count:,} groups", partial(line, groups=labels), peers, 24 * rows)
+    yield Contest(f"{rows:,} rows in {count:,} groups", partial(line, groups=labels), peers)
     peers = {"pandas' rolling covariances": partial(_rolling, table)}
-    yield Contest(f"{rows:,} rows in windows of {_WINDOW}", partial(line, window=_WINDOW), peers, 16 * rows)
+    yield Contest(f"{rows:,} rows in windows of {_WINDOW}", partial(line, window=_WINDOW), peers)
 
 
 def _surface(count: int, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -119,12 +119,10 @@ def _beyond_memory(block: Any, rounds: int) -> Iterator[Figure]:
 
 
 def many_fits(rows: int, rounds: int) -> Iterator[Figure]:
-    for contest in batched.contests(rows):
-        contest.check()
-        ours, *theirs = _medians([contest.ours, *contest.peers.values()], rounds)
-        yield Figure(f"{contest.title}: time", 1000 * ours, "ms")
-        for name, seconds in zip(contest.peers, theirs, strict=True):
-            yield Figure(f"{contest.title}: speed over {name}", seconds / ours, "x")
+    for title, ours, theirs in batched.timings(rows, partial(_medians, rounds=rounds)):
+        yield Figure(f"{title}: time", 1000 * ours, "ms")
+        for name, seconds in theirs.items():
+            yield Figure(f"{title}: speed over {name}", seconds / ours, "x")
 
 
 def _peak_bytes() -> int:

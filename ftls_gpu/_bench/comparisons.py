@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ftls_gpu import batched_qr, countsketch, ftls, leverage_scores, tls
+from ftls_gpu import batched_qr, batched_tls, countsketch, fit_plane, ftls, leverage_scores, tls
 from ftls_gpu._backends.cuda import devices
 from ftls_gpu._backends.matrices import Matrix
 from ftls_gpu._backends.problem import HOST_ALGEBRA_COLUMNS, Problem
@@ -71,6 +71,30 @@ def every() -> Iterator[Comparison]:
     ):
         stack = np.random.default_rng(0).standard_normal(shape).astype(dtype)
         yield Comparison(f"{stack.dtype} {shape}: batched_qr", lambda stack: [batched_qr(stack)], (stack,))
+    yield from _many_fits()
+
+
+def _many_fits() -> Iterator[Comparison]:
+    def fits(A: Array, B: Array, groups: Array = None, **options: Any) -> list[Any]:
+        found = batched_tls(A, B, groups=groups, fit_intercept=True, **options)
+        return [found.x, found.intercept, found.cost, found.stderr]
+
+    def planes(points: Array, neighbors: Array) -> list[Any]:
+        found = fit_plane(points, neighbors=neighbors.astype(np.int32))
+        return [found.normal, found.centroid, found.spread]
+
+    rng = np.random.default_rng(0)
+    for shape, d, dtype in ((301, 40, 2), 1, "f"), ((67, 9, 4), 1, "d"), ((5, 90, 8), 2, "d"), ((5, 20, 2), 1, "D"):
+        A = (rng.standard_normal(shape) * (np.exp(2j * rng.random(shape)) if dtype == "D" else 1)).astype(dtype)
+        B = (A @ rng.standard_normal((shape[-1], d)) + 0.1 * rng.standard_normal((*shape[:-1], d))).astype(dtype)
+        yield Comparison(f"{A.dtype} {shape}: batched_tls", partial(fits, exact_columns=[0]), (A, B))
+    x = rng.standard_normal(3000)
+    y = 2 * x + 0.1 * rng.standard_normal(3000)
+    yield Comparison("windows: batched_tls", partial(fits, window=2900), (x, y))
+    yield Comparison("groups: batched_tls", fits, (x, y, rng.integers(30, size=3000)))
+    yield Comparison(
+        "neighbours: fit_plane", planes, (x.reshape(-1, 3) * [9, 3, 1], rng.integers(-1, 1001, size=(301, 16)))
+    )
 
 
 def _fit(solve: Callable[..., Any], A: Matrix, B: Matrix, **options: Any) -> list[Any]:

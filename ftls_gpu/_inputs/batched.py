@@ -85,7 +85,8 @@ def planes(points: Any, neighbors: Any, weights: Any, groups: Any) -> Iterator[C
             )
         if _is_complex(cloud):
             raise TypeError("points must be real; for complex data, use batched_tls")
-        layout = found = None
+        layout: Any = None
+        found = None
         if groups is not None or neighbors is not None:
             cloud = _table("points", cloud)
             layout, found = _layout(cloud, groups, None) if neighbors is None else (_neighbors(cloud, neighbors), None)

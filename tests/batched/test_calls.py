@@ -3,9 +3,11 @@
 import dataclasses
 import pickle
 import pickletools
+import re
 import subprocess
 import sys
 import tracemalloc
+from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -164,3 +166,10 @@ def test_memory_beyond_the_results(layout):
 def test_a_small_call_needs_no_compiler():
     script = "import sys, ftls_gpu as ft; ft.batched_tls([1, 2, 4], [1, 2, 3], window=2); print('numba' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "False\n"
+
+
+def test_the_examples_in_the_manual_run():
+    names, page = {}, (Path(__file__).parents[2] / "docs" / "batched.md").read_text(encoding="utf-8")
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+    np.testing.assert_allclose(names["rolling"].x, 2, atol=0.1)
+    np.testing.assert_allclose(names["plane"].normal, [0, 0, 1], atol=0.01)

@@ -158,3 +158,10 @@ def test_exact_columns_that_depend_on_each_other(backend):
     fits = call(backend, ft.batched_tls, A, B, **options)
     for i in range(2):
         assert_as_tls(fits, i, A[i], B[i], **options)
+
+
+def test_an_exact_response_that_the_best_fit_leaves_out_is_nongeneric(backend):
+    A, B = planted((17,), 2)
+    A[:, 0] = 3 * A[:, 1]
+    fits = call(backend, ft.batched_tls, A, B, fit_intercept=True, noise_std=[1.0, 0.0, 0.0])
+    assert fits.status == 1

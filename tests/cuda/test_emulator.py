@@ -92,7 +92,7 @@ def test_each_addition_that_is_not_atomic(run_with, file, span):
 @pytest.mark.parametrize(
     ("file", "right", "wrong"),
     [
-        ("batched_fits", "head + high - last * each : head}", "head + high - last * each : head + 1}"),
+        ("batched_fits", "begin + batch.length;", "begin + batch.length + 1;"),
         ("batched_qr", "min(batch.rows_each, batch.total_rows", "1 + min(batch.rows_each, batch.total_rows"),
         ("countsketch", "p < end", "p <= end"),
         ("countsketch", "e < height * bands", "e <= height * bands"),

@@ -151,7 +151,7 @@ class Batch:
     def empty_results(self) -> Results:
         (xp, device), model = home(self.parts[0]), self.model
         k, d, dtype, real = model.k, model.d, model.dtype, xp.finfo(model.dtype).dtype
-        members = {"cost": ((), xp.float64), "rows": ((), xp.int64), "status": ((), xp.int32)}
+        members: dict[str, Any] = {"cost": ((), xp.float64), "rows": ((), xp.int64), "status": ((), xp.int32)}
         if d:
             members |= {"x": ((k - d, d), dtype), "intercept": ((d,), dtype), "rank": ((), xp.int32)}
             members |= {"stderr": ((k - d, d), real), "intercept_stderr": ((d,), real)}

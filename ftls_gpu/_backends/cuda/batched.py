@@ -87,7 +87,7 @@ class _Arguments:
     def __init__(self, batch: Batch, nodes: Array | None, length: int, block: int) -> None:
         model, layout = batch.model, batch.layout
         shape = layout.shape if isinstance(layout, Stack) else ()
-        operands = [_readable(operand) for operand in (*batch.parts, None)[:2] + (batch.weights,)]
+        operands = list(map(_readable, (batch.parts[0], batch.parts[1] if model.d else None, batch.weights)))
         if len(axes := _joined_axes(shape, operands)) > _AXES:
             operands = [None if operand is None else operand.copy() for operand in operands]
             axes = _joined_axes(shape, operands)

@@ -6,6 +6,7 @@ in many blocks, as a group has, each task returns the R factors of its rows inst
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import reduce
 from itertools import pairwise
 from typing import Any
 
@@ -43,7 +44,8 @@ def solve(batch: Batch, in_memory: Callable[[Batch], Results], from_factors: Cal
 
 def _cuts(batch: Batch) -> Iterator[tuple[int, int]]:
     """Along the first axis, as the operand with the most blocks there is cut."""
-    chunks = max((operand.chunks[0] for operand in batch.operands if is_dask(operand)), key=len)
+    operands: tuple[Array, ...] = batch.operands
+    chunks = max((operand.chunks[0] for operand in filter(is_dask, operands)), key=len)
     return ((top, end) for top, end in pairwise([0, *np.cumsum(chunks).tolist()]) if top < end)
 
 
@@ -79,19 +81,16 @@ def _factors(batch: Batch) -> list[tuple[Array, Factors]]:
 def _merged(batch: Batch) -> Factors:
     layout, cuts = batch.layout, list(_cuts(batch))
     if not isinstance(layout, Groups):
-        (_, whole), *others = (
-            each for part in dask.compute(*(_task(_factors, batch, cut, layout) for cut in cuts)) for each in part
-        )
-        for _, other in others:
-            whole = factors.merged(whole, other)
-        return whole
+        parts = dask.compute(*(_task(_factors, batch, cut, layout) for cut in cuts))
+        return reduce(factors.merged, (found for part in parts for _, found in part))
     numbers = np.repeat(np.arange(batch.count), batch.sizes)
     if layout.order is not None:
         numbers[to_numpy(layout.order)] = numbers.copy()
     local = [grouped(numbers[top:end]) for top, end in cuts]
     tasks = (_task(_factors, batch, cut, Groups(*rest)) for cut, (_, *rest) in zip(cuts, local, strict=True))
     count, k, dtype = batch.count, batch.model.k, batch.model.working
-    whole = Factors(*map(np.zeros, ((count, k), (count, k + 1, k + 1), count, count), (dtype, dtype, np.int64, bool)))
+    counts, invalid = np.zeros(count, np.int64), np.zeros(count, bool)
+    whole = Factors(np.zeros((count, k), dtype), np.zeros((count, k + 1, k + 1), dtype), counts, invalid)
     for (present, *_), part in zip(local, dask.compute(*tasks), strict=True):
         for fits, found in part:
             joined = factors.merged(Factors(*(field[present[fits]] for field in whole)), found)

@@ -101,8 +101,8 @@ def _solved(found: Spectra, model: Model) -> tuple[_Solution, Array]:
 def _at_cut(found: Spectra, cut: int, model: Model) -> tuple[Array, Array, Array, Array]:
     """X, the root of its cost, its gains, and whether Z_B is singular as far as rounding can tell."""
     xp, n, values = namespace(found.values), model.k - model.d, found.values
-    # An exact response is not part of a unit vector, so its row has a length of its own.
-    units = nonzero_or_one(lengths(found.vectors[:, n:, :], 2))[:, :, None]
+    # An exact response is not part of a unit vector, so its row has a length, and a rounding error, of its own.
+    units = nonzero_or_one(lengths(xp.concat([found.exact_basis, found.vectors], axis=2)[:, n:, :], 2))[:, :, None]
     responses = found.vectors[:, n:, :] / units
     if model.d == 1:
         cosines = lengths(responses[:, :, cut:], 2)
@@ -114,6 +114,8 @@ def _at_cut(found: Spectra, cut: int, model: Model) -> tuple[Array, Array, Array
     root_cost = lengths(lengths(right, 1) * values[:, cut:], 1)
 
     noise = xp.full_like(root_cost, ROUNDOFF)
+    if not model.std[n:].all():
+        noise = noise + found.error * xp.max(xp.abs(found.exact_basis[:, n:, :]) / units, axis=(1, 2))
     if cut:
         # A singular vector leaks into its neighbours by the error over the gap.
         kept, below = values[:, :cut], values[:, cut : cut + 1]

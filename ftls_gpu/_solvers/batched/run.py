@@ -27,7 +27,7 @@ def solve(batch: Batch) -> Results:
 
 def from_factors(batch: Batch, found: factors.Factors) -> Results:
     with np.errstate(all="ignore"):  # This may be on another thread.
-        return (regression if batch.model.d else planes).solve(found, batch.model)
+        return (regression.solve if batch.model.d else planes.solve)(found, batch.model)
 
 
 def _collected(batch: Batch, pieces: Iterable[tuple[Array, Results]]) -> Results:

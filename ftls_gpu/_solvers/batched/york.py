@@ -29,7 +29,7 @@ _FLAT = 1e-9
 
 
 class _Rows(NamedTuple):
-    """Centred, in units of the typical errors, and with the roots of the weights. The last column is the intercept's."""
+    """Centred, in units of the typical errors, times the roots of the weights. The last column is the intercept's."""
 
     columns: Array
     variances: Array

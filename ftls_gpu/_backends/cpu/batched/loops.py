@@ -10,7 +10,7 @@ from ftls_gpu._backends.cpu.compiler import scalar
 from ftls_gpu._numerics.linalg import Array
 
 from . import summaries
-from .compiler import entry
+from .compiler import ZERO, entry
 from .memory import Source, load, store
 from .packs import WIDTH, any_of, get
 from .solving import STATUS, UNDECIDED, Settings, solve
@@ -39,7 +39,7 @@ def _add_spans(source: Source, settings: Settings, work: Work, first: int, last:
     for top in range(first, last, work.rows.shape[0]):
         height = min(work.rows.shape[0], last - top)
         load(source, work.spans, top, height, work.tile, work.rows)
-        summaries.add_rows(summary, work.tile, 0, height, settings.scales, settings.intercept)
+        summaries.add_rows(summary, work.tile, ZERO, height, settings.scales, settings.intercept)
 
 
 @scalar
@@ -60,18 +60,18 @@ def separate(
     source: Source, settings: Settings, targets: Array, work: Work, spans: Array, step: int
 ) -> tuple[int, int]:
     """A line of ``spans`` is a fit, the begin and end of its rows, and its place. A step takes a pack of them."""
-    waiting = 0
+    waiting = ZERO
     while step * WIDTH < spans.shape[0] and waiting + WIDTH <= work.undecided_places.size:
-        lanes, height = min(WIDTH, spans.shape[0] - step * WIDTH), 0
+        lanes, height = min(WIDTH, spans.shape[0] - step * WIDTH), ZERO
         for lane in range(WIDTH):
             span = spans[step * WIDTH + min(lane, lanes - 1)]
             work.spans[lane, 0], work.spans[lane, 1], work.spans[lane, 2] = span[0], span[1], span[2]
             work.places[lane], work.counts[lane], height = span[3], lane < lanes, max(height, span[2] - span[1])
         summaries.clear(work.summary)
-        _add_spans(source, settings, work, 0, height, work.summary)
+        _add_spans(source, settings, work, ZERO, height, work.summary)
         solve(work.summary, settings, work.lines, work.vectors, work.out[0])
         store(targets, work.out, work.places, work.counts)
-        waiting, step = _set_aside(work.summary, work, 0, waiting), step + 1
+        waiting, step = _set_aside(work.summary, work, ZERO, waiting), step + 1
     return step, waiting
 
 
@@ -94,7 +94,7 @@ def windows(
 ) -> tuple[int, int]:
     """A step takes a tile of windows from each of a pack of runs."""
     height, tiles, count = work.rows.shape[0], runs.checkpoints.shape[0], source.height - runs.window + 1
-    scales, intercept, prefix, waiting = settings.scales, settings.intercept, work.summary, 0
+    scales, intercept, prefix, waiting = settings.scales, settings.intercept, work.summary, ZERO
     while step < stop and waiting + WIDTH * height <= work.undecided_places.size:
         first, top = step // tiles * WIDTH * runs.length, step % tiles * height
         for lane in range(WIDTH):

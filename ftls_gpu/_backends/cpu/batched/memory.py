@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np.numpy_support import from_dtype
 
 from ftls_gpu._backends.cpu.compiler import inlined, scalar
+from ftls_gpu._backends.cpu.emit import fetch
 from ftls_gpu._numerics.linalg import Array
 
 from .packs import WIDTH, get, put, where
@@ -22,6 +24,7 @@ ADDRESS, KIND, STEP, LEADING = range(4)
 TYPES = tuple(map(np.dtype, ("f8", "f4", "i8", "i4", "i1", "u1", "i2", "u2", "u4", "u8")))
 #: As a kind: the column is absent.
 NONE = -1
+_LINE = 64
 
 
 class Source(NamedTuple):
@@ -70,6 +73,23 @@ def _accessors(dtype: Any) -> tuple[Any, Any]:
 _set_f8, _set_f4, _set_i8, _set_i4 = _stores[:4]
 
 
+def _prefetch(_: Any, address: Any) -> Any:
+    return types.void(types.int64), lambda _, builder, __, values: fetch(
+        builder, builder.inttoptr(values[0], cgutils.voidptr_t)
+    )
+
+
+_fetch: Any = intrinsic(_prefetch)
+
+
+@inlined
+def _fetch_ahead(start: int, count: int, step: int) -> None:
+    """Ask for entries that the next tile needs. There are too many streams for the processor to notice them."""
+    if 0 < step <= _LINE // 2:
+        for address in range(start, start + count * step, _LINE):
+            _fetch(address)
+
+
 @scalar
 def _read(address: int, kind: int) -> Any:
     if kind < 4:
@@ -102,6 +122,7 @@ def _load_rows(source: Source, spans: Array, first: int, height: int, tile: Arra
                 _start(column, source.shape, spans[lane, 0]) + top * step,
                 min(spans[lane, 2] - top, height),
             )
+            _fetch_ahead(start + height * step, min(spans[lane, 2] - top - height, height), step)
             if kind == 0:
                 for i in range(present):
                     tile[j, i, lane] = _f8(start + i * step)
@@ -158,18 +179,23 @@ def load(source: Source, spans: Array, first: int, height: int, tile: Array, row
 
 @scalar
 def store(targets: Array, values: Array, places: Array, counts: Array) -> None:
-    """``values[t, slot, 0, lane]`` to entry ``places[lane] + t`` of each target column, for t below ``counts[lane]``."""
+    """``values[t, slot, 0, lane]`` to entry ``places[lane] + t`` of each target, for t below ``counts[lane]``."""
     for slot in range(targets.shape[0]):
         kind, step = targets[slot, KIND], targets[slot, STEP]
         for lane in range(WIDTH):
             start = targets[slot, ADDRESS] + places[lane] * step
-            for t in range(counts[lane]):
-                address, value = start + t * step, values[t, slot, 0, lane]
-                if kind == 0:
-                    _set_f8(address, value)
-                elif kind == 1:
-                    _set_f4(address, value)
-                elif kind == 2:
-                    _set_i8(address, value)
-                else:
-                    _set_i4(address, value)
+            count, column = counts[lane], values[:, slot, 0, lane]
+            if count > 1:
+                _fetch_ahead(start + count * step, count, step)
+            if kind == 0:
+                for t in range(count):
+                    _set_f8(start + t * step, column[t])
+            elif kind == 1:
+                for t in range(count):
+                    _set_f4(start + t * step, column[t])
+            elif kind == 2:
+                for t in range(count):
+                    _set_i8(start + t * step, column[t])
+            else:
+                for t in range(count):
+                    _set_i4(start + t * step, column[t])

@@ -8,6 +8,7 @@ last the number of rows. A tile has a line for each column of R.
 from ftls_gpu._backends.cpu.compiler import scalar
 from ftls_gpu._numerics.linalg import Array
 
+from .compiler import ZERO
 from .packs import any_of, fabs, full, get, larger, put, sqrt, where
 
 # A column whose squared norm is between these can multiply any other, with no overflow or underflow that matters.
@@ -74,7 +75,7 @@ def merge(summary: Array, other: Array, tile: Array, scales: Array, intercept: b
     put(summary, k + 1, 0, larger(get(summary, k + 1, 0), get(other, k + 1, 0)))
     put(summary, k + 1, k + 1, get(summary, k + 1, k + 1) + get(other, k + 1, k + 1))
     for j in range(1 - intercept, k + 1):
-        _reflect(summary, tile, j, 0, j + 1)
+        _reflect(summary, tile, j, ZERO, j + 1)
 
 
 @scalar

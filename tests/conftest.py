@@ -79,10 +79,19 @@ def device_algebra(monkeypatch):
     monkeypatch.setattr("ftls_gpu._backends.problem.HOST_ALGEBRA_COLUMNS", 0)
 
 
+@pytest.fixture(autouse=True)
+def no_compiling_by_the_clock(monkeypatch):
+    """What a test runs must not depend on how long it, or those before it, took."""
+    monkeypatch.setattr("ftls_gpu._backends.compiling._compiled", set())
+    monkeypatch.setattr("ftls_gpu._backends.compiling._pays", lambda job, seconds: False)
+
+
 def _backend(request, monkeypatch):
     name = request.param
     monkeypatch.setattr("ftls_gpu._backends.dispatch.TUNED_MIN_ENTRIES", 0 if name == "cpu" else np.inf)
     if name == "cpu":
+        monkeypatch.setattr("ftls_gpu._backends.compiling.eager", True)
+        monkeypatch.setattr("ftls_gpu._backends.cpu.estimates.THREADED_ENTRIES", 0)
         monkeypatch.setattr("ftls_gpu._backends.cpu.passes.thread_limit", lambda: 2)
     if name == "emulated":
         request.getfixturevalue("machine")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ftls_gpu._backends.dispatch import r_factors
+from ftls_gpu._backends import dispatch
 from ftls_gpu._backends.hashing import SparseSign
 from ftls_gpu._backends.matrices import float_types, is_sparse
 from ftls_gpu._inputs.door import admitted, problem_of
@@ -31,9 +31,14 @@ def countsketch(M: Any, rows: int, *, rng: Seed = None) -> Array:
     rows = options.integer("rows", rows, 1, 2**32 - 1, f"from 1 to {2**32 - 1}")
     operator = SparseSign(rows, 1, draw_seed(options.generator(rng)))
     with admitted({"M": M}) as call:
-        problem = problem_of(call.arrays)
-        sketch = problem.xp.astype(problem.sketch(operator) / problem.passes.scale, problem.dtype)
-        return call.export(problem.xp.reshape(sketch, (rows, *call.arrays["M"].shape[1:])))
+        M = call.arrays["M"]
+
+        def by_rows() -> Array:
+            problem = problem_of(call.arrays)
+            sketch = problem.xp.astype(problem.sketch(operator) / problem.passes.scale, problem.dtype)
+            return problem.xp.reshape(sketch, (rows, *M.shape[1:]))
+
+        return call.export(dispatch.countsketch(M, operator, by_rows))
 
 
 def leverage_scores(M: Any, *, exact: bool = False, rng: Seed = None) -> Array:
@@ -77,7 +82,7 @@ def batched_qr(stack: Any) -> Array:
         xp, (*leading, rows, columns) = namespace(stack), stack.shape
         stack = xp.astype(stack, float_types({"stack": stack})[0], copy=False)
         with np.errstate(all="ignore"):
-            factors = r_factors(xp.reshape(stack, (math.prod(leading), rows, columns)))
+            factors = dispatch.r_factors(xp.reshape(stack, (math.prod(leading), rows, columns)))
         # A NaN or an infinity in a matrix spreads to its factor, so good data is not read just to be checked.
         if not math.isfinite(largest_magnitude(factors)):
             _refuse(stack)

@@ -1,20 +1,25 @@
 """The choice of back end for matrices that are held in memory, on the host or a GPU."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from ftls_gpu._numerics.linalg import Array, is_complex, namespace, nonzero_or_one, triangular_factor
 
+from . import compiling
 from .adjustment import Adjustment
 from .generic import GenericPasses
+from .hashing import SparseSign
+from .host import HostPasses
 from .matrices import Matrix, is_cupy, is_sparse, stored_entries
 from .passes import Passes
 
-# Below this a generic solve takes a tenth of a second or so on two Skylake cores, far less than importing Numba.
-TUNED_MIN_ENTRIES = 4_000_000
-# SciPy takes about this many times as long over an entry.
-_SPARSE_WEIGHT = 10
+#: Below this many entries, calling a compiled loop takes as long as NumPy does over the whole pass.
+TUNED_MIN_ENTRIES = 50_000
+# A stack's matrices stay in the first cache up to this size; beyond it, LAPACK's blocks are the faster.
+_SMALL_MATRIX = 4096
+_FLOATS = np.dtype(np.float32), np.dtype(np.float64)
 
 
 def passes_for(
@@ -28,26 +33,52 @@ def passes_for(
         from .cuda.assembly import cuda_passes
 
         return cuda_passes(matrices, prototype, adjustment)
-    work = sum(stored_entries(matrix) * (_SPARSE_WEIGHT if is_sparse(matrix) else 1) for matrix in matrices)
-    if max(work, whole) >= TUNED_MIN_ENTRIES and isinstance(prototype, np.ndarray) and not is_complex(prototype):
-        import numba
-
-        if not numba.config.DISABLE_JIT:
-            from .cpu.passes import CpuPasses
-
-            return CpuPasses(matrices, prototype, adjustment, whole)
+    entries = max(sum(map(stored_entries, matrices)), whole)
+    if entries >= TUNED_MIN_ENTRIES and isinstance(prototype, np.ndarray) and not is_complex(prototype):
+        return HostPasses(matrices, prototype, adjustment, whole)
     return GenericPasses(matrices, prototype, adjustment)
+
+
+def countsketch(matrix: Matrix, sketcher: SparseSign, by_rows: Callable[[], Array]) -> Array:
+    """``by_rows`` takes any matrix, and names what is wrong with one. Large COO and CSC matrices may do without it."""
+    is_listed = is_sparse(matrix) and not is_cupy(matrix) and matrix.format in ("coo", "csc") and matrix.ndim == 2
+    if not (
+        is_listed and matrix.dtype in _FLOATS and matrix.nnz >= max(TUNED_MIN_ENTRIES, sketcher.rows * matrix.shape[1])
+    ):
+        return by_rows()
+
+    def by_entries() -> Array:
+        from .cpu import scattering
+
+        sketch = scattering.countsketch(matrix, sketcher)
+        return sketch.astype(matrix.dtype, order="C") if np.isfinite(sketch).all() else by_rows()
+
+    return compiling.either(("countsketch", matrix.format, matrix.dtype.char), by_entries, by_rows, 2e-8 * matrix.nnz)
 
 
 def r_factors(stack: Array) -> Array:
     """The R factor of each matrix in a stack of floats, with a nonnegative diagonal."""
-    xp = namespace(stack)
+    rows, k = stack.shape[1:]
     if is_cupy(stack) and stack.size and not is_complex(stack):
         from .cuda import qr
 
-        if qr.fits(stack.shape[2]):
+        if qr.fits(k):
             return qr.of_stack(stack)
-    r = triangular_factor(stack)
+    is_real_array = isinstance(stack, np.ndarray) and stack.dtype in _FLOATS
+    if is_real_array and stack.size >= max(TUNED_MIN_ENTRIES, 1) and k <= rows <= _SMALL_MATRIX / k:
+        ways = partial(_compiled_r_factors, stack), partial(_library_r_factors, stack)
+        return compiling.either(("r_factors", stack.dtype.char), *ways, saving=2e-8 * stack.size)
+    return _library_r_factors(stack)
+
+
+def _compiled_r_factors(stack: Array) -> Array:
+    from .cpu import stacks
+
+    return stacks.r_factors(stack)
+
+
+def _library_r_factors(stack: Array) -> Array:
+    xp, r = namespace(stack), triangular_factor(stack)
     pivots = nonzero_or_one(xp.linalg.diagonal(r))
     # LAPACK's diagonal is real, so this multiplies by ±1; triu clears the negative zeros.
     return xp.triu(r * xp.conj(pivots / xp.abs(pivots))[..., None])

@@ -18,6 +18,11 @@ def summation_error(chain: float) -> float:
     return (16 + chain / 4) * ROUNDOFF
 
 
+def blas_chain(rows: int) -> float:
+    """The most additions in a row when BLAS sums over these rows, a few hundred at a time."""
+    return min(rows, 384) + rows / 256
+
+
 def is_mostly_zero(entries: float, m: int, k: int) -> bool:
     """Whether skipping zeros beats vector arithmetic."""
     return entries < 0.15 * m * k

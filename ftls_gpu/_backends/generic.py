@@ -15,7 +15,7 @@ import numpy as np
 from ftls_gpu._numerics.linalg import Array, is_complex, namespace
 
 from .adjustment import Adjustment
-from .estimates import Estimates, array_estimates, is_mostly_zero
+from .estimates import Estimates, array_estimates, blas_chain, is_mostly_zero
 from .matrices import Matrix, is_sparse, stored_entries
 from .passes import Merge, Passes
 
@@ -50,7 +50,7 @@ class GenericPasses(Passes):
     def sampled_gram(self, first: int, step: int) -> Array:
         rows, adjustment = slice(first, None, step), self.adjustment
         matrices = [matrix[rows, :] for matrix in self.matrices]
-        # A small sample does not repay compiling a loop.
+        # A small sample does not repay calling a compiled loop.
         kind = type(self) if max(self.entries, self.whole) > 4 * _BLOCK_ENTRIES * step else GenericPasses
         sample = kind(matrices, self.prototype, adjustment and adjustment.of_rows(rows))
         sample.scale = self.scale
@@ -68,9 +68,9 @@ class GenericPasses(Passes):
         return estimates._replace(sampling=math.inf if any(map(is_sparse, self.matrices)) else 1e-3)
 
     def _longest_sum(self) -> float:
-        # SciPy adds a block's rows one by one; BLAS adds a few hundred at a time.
+        # SciPy adds a block's rows one by one.
         rows = min(self.m, self._block_rows(self.k**2, not self.sparse))
-        return (rows if self.sparse else min(rows, 384) + rows / 256) + self.m / rows
+        return (rows if self.sparse else blas_chain(rows)) + self.m / rows
 
     def _over_blocks(
         self,

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ftls_gpu import AccuracyWarning, TLSResult, ftls, tls
+from ftls_gpu._backends import compiling
 from ftls_gpu._backends.cuda import devices
 from ftls_gpu._backends.hashing import SparseSign
 from ftls_gpu._backends.matrices import Matrix, dense, float_types, is_sparse
@@ -20,14 +21,13 @@ from ftls_gpu._solvers.exact import auto as exact
 from ftls_gpu._solvers.sketched import auto as sketched
 
 from . import peers, reference
+from .figures import COOL_DOWN
 from .meters import Call, GpuMeter, HostMeter, Reading
 from .problems import Case, nbytes
 
 _LARGEST_READ = 2**30
 # A pass that is expected to take longer is not timed alone.
 _PASS_SECONDS = 2.0
-# For about this long after a call, BLAS's threads spin, and would slow the next contender.
-_COOL_DOWN = 0.1
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,8 @@ class Arena:
         self.calls: dict[str, Call] = {
             name: partial(peer, C, self.n) for name, peer in peers.applicable(C, self.n).items() if name in chosen
         }
+        apart = peers.applicable_apart(self.A, self.B).items()
+        self.calls |= {name: partial(peer, self.A, self.B) for name, peer in apart if name in chosen}
         sketch: Any = partial(ftls, eps=settings.eps, rng=0)
         solve: Any
         for name, solve, methods in (("tls", tls, exact.METHODS), ("ftls", sketch, sketched.METHODS)):
@@ -69,16 +71,16 @@ class Arena:
     def names(self) -> list[str]:
         return list(self.calls)
 
-    def run(self, name: str) -> Reading:
-        """Its result is X on the host, and how it was found."""
-        with self._setting() as caught:
+    def run(self, name: str, warm: bool = True) -> Reading:
+        """Its result is X on the host, and how it was found. Unless ``warm``, loops are compiled only if that pays."""
+        with self._setting(warm) as caught:
             reading = self.meter.measure(self.calls[name])
         answer, route = reading.result, None
         if isinstance(answer, TLSResult):
             route = answer.method + ("" if answer.sketch_size is None else f" of {answer.sketch_size:,} rows")
             route += " (warned)" * any(issubclass(warning.category, AccuracyWarning) for warning in caught)
             answer = answer.x
-        time.sleep(min(_COOL_DOWN, 10 * reading.seconds))
+        time.sleep(min(COOL_DOWN, 10 * reading.seconds))
         return reading._replace(result=(to_numpy(answer).reshape(self.n, -1), route))
 
     def traced_memory(self, name: str) -> int:
@@ -125,8 +127,10 @@ class Arena:
         return max(min(self.meter.measure(call).seconds for _ in range(count)), 1e-9)
 
     @contextlib.contextmanager
-    def _setting(self) -> Any:
+    def _setting(self, warm: bool = True) -> Any:
         with contextlib.ExitStack() as stack:
+            if warm:
+                stack.enter_context(compiling.at_once())
             if self.settings.on_gpu:
                 stack.enter_context(devices.working_on(self.B.device))
             caught = stack.enter_context(warnings.catch_warnings(record=True))

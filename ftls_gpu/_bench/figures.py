@@ -6,6 +6,12 @@ from typing import Any, NamedTuple
 
 from .meters import Call
 
+#: The rows at which the figures in the documentation are measured.
+ROWS = 1_000_000
+_BURST_SECONDS = 0.02
+#: For about this long after a call, BLAS's threads spin, and would slow the next contender.
+COOL_DOWN = 0.1
+
 
 class Figure(NamedTuple):
     name: str
@@ -23,3 +29,19 @@ def medians(calls: list[Any], rounds: int) -> list[float]:
 
     turns = [list(map(seconds, calls)) for _ in range(rounds + 1)]
     return list(map(statistics.median, zip(*turns[1:], strict=True)))
+
+
+def in_bursts(calls: list[Call], rounds: int) -> list[float]:
+    """As `medians`, for calls that may be too short to time one by one, and that must not disturb each other."""
+
+    def seconds(call: Call) -> float:
+        time.sleep(COOL_DOWN * (slowest > 1e-4))
+        times, end = list[float](), time.perf_counter() + _BURST_SECONDS
+        while (start := time.perf_counter()) < end or not times:
+            call()
+            times.append(time.perf_counter() - start)
+        return statistics.median(times)
+
+    slowest = max(medians(calls, 1))
+    turns = [list(map(seconds, calls)) for _ in range(rounds)]
+    return list(map(statistics.median, zip(*turns, strict=True)))

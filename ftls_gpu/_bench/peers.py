@@ -1,4 +1,4 @@
-"""What one would write without this library. Each takes C = [A B], already joined, and n, and returns X."""
+"""What one would write without this library. Most take C = [A B], already joined, and n. All return X."""
 
 import importlib.util
 from collections.abc import Callable
@@ -9,6 +9,7 @@ from ftls_gpu._backends.matrices import Matrix, dense, is_cupy, is_sparse
 from ftls_gpu._numerics.linalg import Array, adjoint, namespace
 
 Peer = Callable[[Matrix, int], Array]
+Apart = Callable[[Matrix, Array], Array]
 
 #: It solves another problem, and is there for scale.
 LEAST_SQUARES = "least squares"
@@ -16,11 +17,13 @@ LEAST_SQUARES = "least squares"
 KEYS = {
     "svd": ("thin SVD", "cuSOLVER gesvd", "cuSOLVER gesvdj", "cuSOLVER gesvda"),
     "qr": ("QR + SVD",),
-    "gram": ("Gram + eigh",),
-    "svds": ("svds",),
+    "gram": ("Gram + eigh", "A.T @ A + eigh"),
+    "svds": ("svds", "svds of A and b"),
     "randomized": ("randomized_svd",),
     "ls": (LEAST_SQUARES,),
 }
+# Up to this many columns, NumPy's eigh is as fast as SciPy's for some of the vectors.
+_ALL_VECTORS = 256
 
 
 def applicable(C: Matrix, n: int) -> dict[str, Peer]:
@@ -41,6 +44,41 @@ def applicable(C: Matrix, n: int) -> dict[str, Peer]:
     if not is_cupy(C) and k - n > n and C.dtype.kind != "c" and importlib.util.find_spec("sklearn"):
         peers["randomized_svd"] = randomized_svd
     return peers
+
+
+def applicable_apart(A: Matrix, B: Array) -> dict[str, Apart]:
+    """Those that take real A and one response as they are, which can be faster than taking them joined."""
+    if is_cupy(A) or B.ndim > 1 or A.dtype.kind != "f" or B.dtype != A.dtype or not 2 < A.shape[1] < A.shape[0] - 2:
+        return {}
+    return {"svds of A and b": svds_apart} if is_sparse(A) else {"A.T @ A + eigh": gram_apart}
+
+
+def gram_apart(A: Array, b: Array) -> Array:
+    n = A.shape[1]
+    gram = np.empty((n + 1, n + 1), A.dtype)
+    gram[:n, :n], gram[n, :n], gram[n, n] = A.T @ A, b @ A, b @ b
+    if n < _ALL_VECTORS:
+        normal = np.linalg.eigh(gram)[1][:, 0]
+    else:
+        import scipy.linalg
+
+        normal = scipy.linalg.eigh(gram, subset_by_index=(0, 0), check_finite=False)[1][:, 0]
+    return normal[:n] / -normal[n]
+
+
+def svds_apart(A: Matrix, b: Array) -> Array:
+    from scipy.sparse.linalg import LinearOperator
+
+    (m, n), transposed = A.shape, A.T
+
+    def forward(v: Array) -> Array:
+        return A @ v.ravel()[:n] + v.ravel()[n] * b
+
+    def backward(y: Array) -> Array:
+        # BLAS's dot would wake its threads, which then spin against the sparse products.
+        return np.append(transposed @ y.ravel(), np.einsum("i,i", b, y.ravel()))
+
+    return svds(LinearOperator((m, n + 1), forward, backward, dtype=A.dtype), n)
 
 
 def least_squares(C: Matrix, n: int) -> Array:
@@ -81,7 +119,7 @@ def qr_svd(C: Array, n: int) -> Array:
 
 def gram_eigh(C: Matrix, n: int) -> Array:
     k, gram = C.shape[1], dense((C.conj() if C.dtype.kind == "c" else C).T @ C)
-    if is_cupy(C) or k <= 256:
+    if is_cupy(C) or k <= _ALL_VECTORS:
         return from_vectors(namespace(gram).linalg.eigh(gram)[1][:, ::-1], n)
     import scipy.linalg
 

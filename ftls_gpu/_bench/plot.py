@@ -3,8 +3,12 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from . import peers, tables
+from .problems import Recipe
 from .runner import Record, is_ours
+from .sizes import SWEEP_COLUMNS, SWEEP_ROWS, SWEEP_STYLES
 
 _OURS, _PEER, _OTHER = "#1565c0", "#78909c", "#cfd8dc"
 
@@ -19,6 +23,25 @@ def save(report: Record, path: Path) -> None:
     for place, record in enumerate(records, 1):
         _draw(figure.add_subplot(down, across, place), record)
     figure.suptitle("Seconds: median, least and most. Speed-ups are over the fastest peer that is right.", fontsize=11)
+    figure.supxlabel(tables.machine(report), fontsize=8, parse_math=False)
+    figure.savefig(path, dpi=90)
+
+
+def save_map(report: Record, speed_ups: dict[Recipe, float], path: Path) -> None:
+    from matplotlib.colors import LogNorm
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(10, 6), layout="constrained")
+    for axes, (dtype, order) in zip(figure.subplots(2, 2).flat, SWEEP_STYLES, strict=True):
+        cells = [[Recipe(m, n, dtype=dtype, order=order) for n in SWEEP_COLUMNS] for m in SWEEP_ROWS]
+        values = np.array([[speed_ups.get(cell, np.nan) for cell in row] for row in cells])
+        axes.imshow(values, cmap="RdBu", norm=LogNorm(1 / 8, 8), origin="lower", aspect="auto")
+        for row, column in np.argwhere(values > 0):
+            axes.text(column, row, f"{values[row, column]:.1f}", ha="center", va="center")
+        axes.set_xticks(range(len(SWEEP_COLUMNS)), map(str, SWEEP_COLUMNS))
+        axes.set_yticks(range(len(SWEEP_ROWS)), [f"{m:,}" for m in SWEEP_ROWS])
+        axes.set(title=f"{dtype}, {order} order", xlabel="columns", ylabel="rows")
+    figure.suptitle("Speed of a warm tls over that of A.T @ A and eigh, or the SVD where that is faster", fontsize=11)
     figure.supxlabel(tables.machine(report), fontsize=8, parse_math=False)
     figure.savefig(path, dpi=90)
 

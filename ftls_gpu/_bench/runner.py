@@ -65,7 +65,9 @@ def _timed(worker: Worker, settings: Settings, report: Callable[[str, float], No
             try:
                 if name not in worker.warm:
                     limit = settings.time_limit + _COMPILE_SECONDS * (name in ("tls", "ftls"))
-                    row.setdefault("first_call_seconds", worker.ask("run", name, limit=limit).seconds)
+                    row.setdefault("first_call_seconds", worker.ask("run", name, False, limit=limit).seconds)
+                    if is_ours(name):
+                        worker.ask("run", name, limit=limit + _COMPILE_SECONDS)  # This one compiles.
                     worker.warm.add(name)
                 if turn:
                     # It has kept the limit once, and a slow moment should not throw it out now.

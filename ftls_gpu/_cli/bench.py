@@ -10,9 +10,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from ftls_gpu._backends import compiling
 from ftls_gpu._backends.matrices import dense
-from ftls_gpu._bench import checks, meters, peers, plot, problems, runner, tables
+from ftls_gpu._bench import checks, meters, peers, plot, problems, runner, sizes, tables
 from ftls_gpu._bench.arena import Settings
+from ftls_gpu._bench.figures import ROWS
 from ftls_gpu._bench.problems import Case, Given, Recipe
 from ftls_gpu._files import progress, streaming
 
@@ -47,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     run.add_argument("--peers", type=_peers, default=tuple(peers.KEYS), help=f"some of {','.join(peers.KEYS)}")
     run.add_argument("--methods", action="store_true", help="also time each named method of tls and ftls")
     run.add_argument(
-        "--check", action="append", choices=checks.ALL, help="instead, measure the library against itself; may repeat"
+        "--check", action="append", choices=checks.ALL, help="instead, run a set of smaller measurements; may repeat"
     )
     run.add_argument("--output", default="ftls-bench", metavar="NAME", help="write NAME.json and NAME.png")
 
@@ -91,16 +93,21 @@ def _run_checks(options: argparse.Namespace) -> int:
         or any(getattr(options, name) for name in _SHAPE_FLAGS + _STYLE_FLAGS)
     ):
         raise ValueError("--check runs on the CPU with problems of its own, and takes only --rows and --rounds")
-    if (rows := options.rows or checks.ROWS) < 1000:
+    if (rows := options.rows or ROWS) < 1000:
         raise ValueError("--check needs --rows of at least 1000")
     report, path = meters.environment(on_gpu=False), _output(options, ".json")
     path.touch()
     print(tables.machine(report), end="\n\n", flush=True)
     figures = []
     for name in options.check:
-        for figure in checks.ALL[name](rows, options.rounds):
-            print(f"{figure.value:8.3g} {figure.unit:<3} {figure.name}", flush=True)
-            figures.append(figure._asdict())
+        values = []
+        with compiling.at_once():
+            for figure in checks.ALL[name](rows, options.rounds):
+                print(f"{figure.value:8.3g} {figure.unit:<3} {figure.name}", flush=True)
+                figures.append(figure._asdict())
+                values.append(figure.value)
+        if name == "sweep" and importlib.util.find_spec("matplotlib"):
+            plot.save_map(report, dict(zip(sizes.sweep_recipes(rows), values, strict=True)), _output(options, ".png"))
     path.write_text(json.dumps(report | {"checks": figures}, indent=1) + "\n")
     print("\nWrote", path)
     return 0

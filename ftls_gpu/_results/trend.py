@@ -7,6 +7,7 @@ leaves one number, which is all that is stored.
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -56,13 +57,19 @@ class Sample:
 def sample_of(problem: Problem, model: ErrorModel, x: Array, intercept: Array) -> Sample | None:
     """None where that would take another read of the data, or where rows have no errors of their own."""
     A, B = problem.matrices.values()
-    if problem.m < _FEWEST_ROWS or problem.k > _MOST_COLUMNS or model.across_rows is not None or is_complex(x):
+    if model.across_rows is not None or is_complex(x) or is_dask(A) or is_dask(B) or is_sparse(A) or is_sparse(B):
         return None
-    if is_dask(A) or is_dask(B) or is_sparse(A) or is_sparse(B):
+    return sample_of_dense(A, B, problem.dtype, model, like(x, B, namespace(B).float64), intercept)
+
+
+def sample_of_dense(A: Array, B: Array, dtype: Any, model: ErrorModel, x: Array, intercept: Array) -> Sample | None:
+    """``x`` is in float64, and where the data is."""
+    (m, n), d = A.shape, B.shape[1]
+    if m < _FEWEST_ROWS or n + d > _MOST_COLUMNS:
         return None
-    xp, step = namespace(B), -(-problem.m // _MOST_ROWS)
-    products = xp.astype(A[::step, :], xp.float64, copy=False) @ like(x, B, xp.float64)
-    return Sample(model, x, intercept, products, xp.astype(B[::step, :], problem.dtype), step)
+    xp, step = namespace(B), -(-m // _MOST_ROWS)
+    products = xp.astype(A[::step, :], xp.float64, copy=False) @ x
+    return Sample(model, x, intercept, products, xp.astype(B[::step, :], dtype), step)
 
 
 def _change(levels: Array, sizes: Array) -> tuple[float, float]:

@@ -6,7 +6,7 @@ leverage scores. Where R may be singular, its SVD takes its place.
 
 import numpy as np
 
-from ftls_gpu._backends.dispatch import passes_for, triangular_inverse
+from ftls_gpu._backends.dispatch import triangular_inverse
 from ftls_gpu._backends.problem import Problem
 from ftls_gpu._numerics.linalg import (
     Array,
@@ -23,7 +23,7 @@ from ftls_gpu._numerics.linalg import (
 from ftls_gpu._numerics.precision import ROUNDOFF
 
 from .columns import ColumnMap
-from .operators import Sketch, draw_seed, sketch_of
+from .operators import Sketch, draw_seed, factor_of_sketch, sketch_of
 
 # Sampling needs scores to within a small factor only, so a few random columns stand for C R⁻¹.
 _SAMPLING_COLUMNS = 16
@@ -35,7 +35,7 @@ _SAFE_CONDITION = 1e10
 def scores(problem: Problem, exact: bool, rng: np.random.Generator) -> Array:
     """The leverage score of each row of C."""
     sketch = sketch_of(problem, problem.m if exact else 40 * problem.k + 400, rng)
-    r = _r_factor(problem, sketch.matrix) if sketch.rows < problem.m else sketch.matrix
+    r = factor_of_sketch(problem, sketch.matrix) if sketch.rows < problem.m else sketch.matrix
     weights = _inverse_if_well_conditioned(r, problem.precision.roundoff)
     is_inverse, rank = weights is not None, problem.k
     if weights is None:
@@ -61,7 +61,7 @@ def sample_rows(
     """
     if size >= problem.m:
         return sketch_of(problem, size, rng)
-    r = _r_factor(problem, columns.reduce(embedding) if columns else embedding)
+    r = factor_of_sketch(problem, columns.reduce(embedding) if columns else embedding)
     weights = _inverse_if_well_conditioned(r, problem.precision.roundoff)
     if not (is_inverse := weights is not None):
         values, vectors, units = _equilibrated_svd(r)
@@ -78,10 +78,6 @@ def sample_rows(
     order = xp.argsort(best.indices[:size])
     inverse_chances = at_least(best.priorities[size] / nonzero_or_one(xp.take(best.scores, order)), 1.0)
     return Sketch(problem.passes.take_rows(xp.take(best.indices, order), xp.sqrt(inverse_chances)), size)
-
-
-def _r_factor(problem: Problem, sketch: Array) -> Array:
-    return passes_for([sketch], problem.prototype).r_factor()
 
 
 def _inverse_if_well_conditioned(r: Array, roundoff: float) -> Array:

@@ -1,55 +1,63 @@
 """The choice of a back end that reduces and solves each fit in one go."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import numpy as np
 
-from ftls_gpu._backends import dispatch
+from ftls_gpu._backends import compiling, dispatch
 from ftls_gpu._backends.matrices import is_cupy
 from ftls_gpu._numerics.linalg import Array
 
 from .batch import Batch, Results, Windows
 from .factors import Solve
 
-# In the time that array operations take over a fit, a window, a key to sort and an entry, the generic passes read so
-# many entries.
-_FIT_ENTRIES, _WINDOW_ENTRIES, _SORT_ENTRIES, _ENTRY_WEIGHT = 100, 150, 16, 2
+_Result = TypeVar("_Result")
+
+# The time that array operations take over a fit, a window, a key to sort and an entry, in units of `_UNIT_SECONDS`.
+_FIT_WORK, _WINDOW_WORK, _SORT_WORK, _ENTRY_WORK, _UNIT_SECONDS = 100, 150, 16, 2, 2e-8
 # From this width LAPACK's blocked factorizations are the faster.
 _WIDEST_COMPILED = 40
 
 
-def fused(batch: Batch, solve: Solve) -> Results | None:
-    """None if the batch is best left to array operations. ``solve`` takes any fits that the back end cannot decide."""
+def fused(batch: Batch, solve: Solve, by_arrays: Callable[[], Results]) -> Results:
+    """``solve`` takes any fits that the back end cannot decide, and ``by_arrays`` a batch that it does not take."""
     if is_cupy(batch.parts[0]):
         from ftls_gpu._backends.cuda import batched
 
-        return batched.solve(batch)
+        return by_arrays() if (results := batched.solve(batch)) is None else results
     if batch.xp is not np or np.dtype(batch.model.dtype).kind == "c" or batch.model.k > _WIDEST_COMPILED:
-        return None
+        return by_arrays()
     if isinstance(batch.layout, Windows):
-        work = _WINDOW_ENTRIES * batch.count + _ENTRY_WEIGHT * batch.model.k * batch.height
+        work = _WINDOW_WORK * batch.count + _ENTRY_WORK * batch.model.k * batch.height
     else:
-        work = _FIT_ENTRIES * batch.count + _ENTRY_WEIGHT * batch.model.k * int(batch.sizes.sum())
-    if not _worth_compiling(work):
-        return None
-    from ftls_gpu._backends.cpu.batched import driver
+        work = _FIT_WORK * batch.count + _ENTRY_WORK * batch.model.k * int(batch.sizes.sum())
 
-    return driver.solve(batch, solve) if driver.takes(batch) else None
+    def compiled() -> Results:
+        from ftls_gpu._backends.cpu.batched import driver
+
+        return driver.solve(batch, solve) if driver.takes(batch) else by_arrays()
+
+    return _either(f"fits of {type(batch.layout).__name__}", compiled, by_arrays, work)
 
 
-def counting_sort(keys: Array) -> tuple[Array, Array, Array] | None:
-    """As `grouping.grouped`; None unless the keys are many integers, in a range no wider than their number."""
-    if keys.dtype.kind not in "iu" or keys.dtype == np.uint64 or not _worth_compiling(_SORT_ENTRIES * len(keys)):
-        return None
+def sorted_groups(keys: Array, by_arrays: Callable[[], _Result]) -> _Result | tuple[Array, Array, Array]:
+    """As `grouping.grouped`. Many integers, in a range no wider than their number, are sorted by counting."""
+    if keys.dtype.kind not in "iu" or keys.dtype == np.uint64:
+        return by_arrays()
     least, most = int(keys.min()), int(keys.max())
     if most - least >= len(keys) // 2:
-        return None
-    from ftls_gpu._backends.cpu.batched import sorting
+        return by_arrays()
 
-    return sorting.counting_sort(keys, least, most - least + 1)
+    def compiled() -> _Result | tuple[Array, Array, Array]:
+        from ftls_gpu._backends.cpu.batched import sorting
+
+        return sorting.counting_sort(keys, least, most - least + 1)
+
+    return _either("counting sort", compiled, by_arrays, _SORT_WORK * len(keys))
 
 
-def _worth_compiling(entries: int) -> bool:
-    if entries < dispatch.TUNED_MIN_ENTRIES:
-        return False
-    import numba
-
-    return not numba.config.DISABLE_JIT
+def _either(job: str, compiled: Callable[[], _Result], by_arrays: Callable[[], _Result], work: int) -> _Result:
+    if work < dispatch.TUNED_MIN_ENTRIES:
+        return by_arrays()
+    return compiling.either(job, compiled, by_arrays, work * _UNIT_SECONDS)

@@ -15,13 +15,15 @@ def grouped(keys: Array) -> tuple[Array, Array, Array | None]:
     """The sorted distinct keys, and the ``starts`` and ``order`` of `Groups`."""
     if is_cupy(keys):
         return _on_device(keys)
-    order, pieces = None, range(0, len(keys) - 1, _STEP)
-    if not all(np.all((piece := keys[top : top + _STEP + 1])[:-1] <= piece[1:]) for top in pieces):
-        if (counted := dispatch.counting_sort(keys)) is not None:
-            return counted
-        order = np.argsort(keys, kind="stable")
+    pieces = (keys[top : top + _STEP + 1] for top in range(0, len(keys) - 1, _STEP))
+    if all(np.all(piece[:-1] <= piece[1:]) for piece in pieces):
+        return _runs(keys, None)
+    return dispatch.sorted_groups(keys, lambda: _runs(keys, np.argsort(keys, kind="stable")))
+
+
+def _runs(keys: Array, order: Array | None) -> tuple[Array, Array, Array | None]:
     starts = [np.zeros(1, np.int64)]
-    for top in pieces:
+    for top in range(0, len(keys) - 1, _STEP):
         piece = keys[top : top + _STEP + 1] if order is None else keys[order[top : top + _STEP + 1]]
         starts.append(top + 1 + np.flatnonzero(piece[:-1] != piece[1:]))
     firsts = np.concatenate(starts)

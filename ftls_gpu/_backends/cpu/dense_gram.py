@@ -14,13 +14,12 @@ from ftls_gpu._numerics.linalg import Array
 from . import loops
 from .compiler import entry, inner
 from .emit import LANES
+from .estimates import WIDE_COLUMNS
 from .products import Upcoming, add_product
 from .reader import Reader
 from .simd import move_vector
 from .tiles import TILE_ROWS, Rows, aligned_zeros, load, mirrored, padded, upcoming
 
-# Panels draw level at about this width, and gain 1.2× at 300 columns and 1.5× at 3,000 (Zen 3).
-_WIDE_COLUMNS = 200
 # A larger output does not stay in a core's cache, and is more worth fetching ahead than the data.
 _CACHED_BYTES = 2**19
 
@@ -40,7 +39,7 @@ def gram(reader: Reader, dtype: type) -> Array:
             _by_panels(rows, work)
         return work.blocks
 
-    if k >= _WIDE_COLUMNS:
+    if k >= WIDE_COLUMNS:
         return _assembled(reader.sum(wide, k**2), k)
     return mirrored(np.triu(reader.sum(narrow, k**2)[:k, :k]))
 

@@ -1,30 +1,53 @@
-"""What the compiled loops cost. Asking does not import Numba."""
+"""What the compiled loops cost, and the sizes at which they change. Asking does not import Numba."""
 
 import math
+from collections.abc import Sequence
+
+import numpy as np
 
 from ftls_gpu._backends.estimates import Estimates
+from ftls_gpu._backends.matrices import Matrix, is_sparse
 
 #: From this many columns on, a sparse Gram matrix does not stay in the cache.
 UNCACHED_COLUMNS = 1025
+#: Panels draw level at about this width, and gain 1.2× at 300 columns and 1.5× at 3,000 (Zen 3).
+WIDE_COLUMNS = 200
+#: Up to this many vectors take turns on rows in the cache, which gains 1.5× at 1,000,000×100 (Zen 3). More go through
+#: blocks of registers.
+NARROW_VECTORS = 3
+#: With less work than this many dense entries take, a pass is over before a second thread has started.
+THREADED_ENTRIES = 1_500_000
+
+_HAS_AVX512 = getattr(np._core._multiarray_umath, "__cpu_features__", {}).get("AVX512F")  # type: ignore[attr-defined]
 
 
-def host_estimates(m: int, k: int, entries: float, sparse: bool, lanes: int = 4, slowness: float = 1.0) -> Estimates:
+def is_worth_threads(k: int, entries: int, sparse: bool) -> bool:
+    return entries * (10 if sparse else 1 + k / 50) >= THREADED_ENTRIES
+
+
+def host_estimates(m: int, k: int, entries: float, sparse: bool, slowness: float = 1.0) -> Estimates:
     """Seconds on two Skylake cores, with the ratio of arithmetic to reading of Zen 3 for narrower vectors. They ignore
     the thread count, so that it cannot change the method chosen.
-
-    ``slowness`` is that of reading dense data, beside rows of float64.
     """
-    flop, dense_entries = 3e-11 if lanes < 8 else 2.5e-11, m * k
-    entries = entries if sparse else dense_entries
+    flop = 2.5e-11 if _HAS_AVX512 else 3e-11
+    entries = entries if sparse else m * k
     read = 1e-3 + 6e-9 * m + entries * (2e-9 if sparse else 4.5e-10 * slowness)
     pairs = entries * entries / m / 2
     arithmetic = pairs * (4e-9 if k >= UNCACHED_COLUMNS else 1e-9) if sparse else 2 * pairs * flop
     return Estimates(
         read=read,
         gram=read + arithmetic + (2e-8 * k * k if sparse else 0.0),
-        r_factor=read + dense_entries * (4e-9 + 3 * min(m, k) * flop),
+        r_factor=read + m * k * (4e-9 + 3 * min(m, k) * flop),
         scatter=5e-9 * m + entries * (3e-9 if sparse else 1e-9),
         product_column=entries * (6e-10 if sparse else 2e-10),
         flop=flop,
         single_gram=math.inf if sparse else read + 0.5 * arithmetic,
     )
+
+
+def slowness_of(matrices: Sequence[Matrix], k: int) -> float:
+    """That of reading dense data, beside rows of float64."""
+    widest = max(matrices, key=lambda matrix: matrix.shape[1])
+    by_rows = is_sparse(widest) or widest.shape[1] <= 1 or widest.strides[1] == widest.itemsize
+    single = all(matrix.dtype == np.float32 for matrix in matrices)
+    return (0.4 if single else 1.0) * (1.0 if by_rows else 1 + min(k / 400, 2.0))

@@ -20,7 +20,7 @@ _splitmix: Any = inner(hashing.splitmix)
 
 
 @inner
-def _sketch_entry(seed: np.uint64, edges: Array, row: int, band: int) -> tuple[int, float]:
+def sketch_entry(seed: np.uint64, edges: Array, row: int, band: int) -> tuple[int, float]:
     """The bucket and the sign, as in `hashing.SparseSign`."""
     bits = _splitmix(seed, np.uint64(row * (edges.size - 1) + band))
     offset = ((bits >> np.uint64(32)) * (edges[band + 1] - edges[band])) >> np.uint64(32)
@@ -35,7 +35,7 @@ def sketch(rows: Rows, tile: Array, first: int, seed: np.uint64, edges: Array, o
         loaded = load(tile, rows, start)
         for band in range(edges.size - 1):
             for i in range(loaded):
-                bucket, sign = _sketch_entry(seed, edges, first + start + i, band)
+                bucket, sign = sketch_entry(seed, edges, first + start + i, band)
                 for j in range(0, out.shape[1], LANES):
                     add_vector(out, bucket, sign, tile, i, j)
         start += loaded
@@ -48,7 +48,7 @@ def direct_sketch(rows: Rows, first: int, seed: np.uint64, edges: Array, out: Ar
     for i in range(rows.size):
         fetch_row(rows.a, i + lead)
         for band in range(edges.size - 1):
-            bucket, sign = _sketch_entry(seed, edges, first + i, band)
+            bucket, sign = sketch_entry(seed, edges, first + i, band)
             add_row(rows.a, i, sign, out, np.int64(bucket) * width)
             add_row(rows.b, i, sign, out, np.int64(bucket) * width + rows.a.columns)
 

@@ -8,22 +8,20 @@ from ftls_gpu._backends.passes import Product, added
 from ftls_gpu._numerics.linalg import Array
 
 from . import loops
+from .estimates import NARROW_VECTORS
 from .reader import Reader
 from .tiles import aligned_zeros, capacity, mirrored, padded, padded_copy, sparse_tile
 
-# Up to this many vectors take turns on rows in the cache, which gains 1.5× at 1,000,000×100 (Zen 3). More go through
-# blocks of registers.
-_NARROW = 3
 # The numbers that stay in a core's first cache, and in its second, between their two uses.
 _NEAR_ENTRIES, _CACHED_ENTRIES = 4000, 2**15
 
 
 def product(reader: Reader, basis: Array, with_normal: bool, with_total: bool) -> Product:
     k, width = basis.shape
-    vectors = _lines(width, k, basis.T) if width <= _NARROW else padded_copy(basis)
+    vectors = _lines(width, k, basis.T) if width <= NARROW_VECTORS else padded_copy(basis)
 
     def task(part: range) -> Product:
-        if width <= _NARROW:
+        if width <= NARROW_VECTORS:
             return _narrow(reader, part, vectors, with_total)
         tile = reader.product_tile()
         image = aligned_zeros(capacity(tile), width)

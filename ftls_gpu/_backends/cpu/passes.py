@@ -1,14 +1,12 @@
 """The passes as compiled loops over parts of the rows, a thread to a part. The other passes are inherited."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
 from functools import partial, reduce
 
 import numpy as np
 
-from ftls_gpu._backends import blas, sampling
+from ftls_gpu._backends import sampling
 from ftls_gpu._backends.adjustment import Adjustment
-from ftls_gpu._backends.estimates import Estimates
 from ftls_gpu._backends.generic import GenericPasses
 from ftls_gpu._backends.hashing import Operator, SparseSign
 from ftls_gpu._backends.matrices import Matrix
@@ -17,8 +15,7 @@ from ftls_gpu._backends.sampling import Candidates
 from ftls_gpu._numerics.linalg import Array, triangular_factor
 
 from . import dense_gram, householder, loops, multiplying, sketching, sparse_gram
-from .emit import LANES
-from .estimates import host_estimates
+from .estimates import is_worth_threads
 from .reader import Reader
 from .sources import pair_of
 from .threads import thread_limit
@@ -30,7 +27,8 @@ class CpuPasses(GenericPasses):
         self, matrices: Sequence[Matrix], prototype: Array, adjustment: Adjustment | None = None, whole: int = 0
     ) -> None:
         super().__init__(matrices, prototype, adjustment, whole)
-        self._sources, self._threads = pair_of(matrices), thread_limit()
+        is_large = is_worth_threads(self.k, self.entries, self.sparse)
+        self._sources, self._threads = pair_of(matrices), thread_limit() if is_large else 1
         #: ‖C‖²_F at each scale, once a product has found it.
         self._totals: dict[float, float] = {}
 
@@ -99,15 +97,6 @@ class CpuPasses(GenericPasses):
             return sampling.candidates(self._row_norms(vectors, part), part.start, count, seed)
 
         return reduce(partial(sampling.merged, count=count), self._reader.map(task, 1))
-
-    def estimates(self) -> Estimates:
-        single = all(matrix.dtype == np.float32 for matrix in self.matrices)
-        slowness = (0.4 if single else 1.0) * (1.0 if self._reader.by_rows else 1 + min(self.k / 400, 2.0))
-        estimates = host_estimates(self.m, self.k, self.entries, self.sparse, LANES, slowness)
-        return estimates._replace(sampling=super().estimates().sampling)
-
-    def single_threaded_blas(self) -> AbstractContextManager[None]:
-        return blas.one_thread()
 
     def _longest_sum(self) -> float:
         parts = self._reader.parts(self.k**2)

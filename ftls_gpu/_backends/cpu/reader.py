@@ -12,6 +12,7 @@ from ftls_gpu._backends.adjustment import Adjustment
 from ftls_gpu._numerics.linalg import Array
 
 from .emit import LANES
+from .estimates import is_worth_threads
 from .sources import Source
 from .threads import in_order, ranges
 from .tiles import TILE_ROWS, Adjusted, Rows, Tile, aligned_zeros, padded, sparse_tile
@@ -48,6 +49,8 @@ class Reader:
 
     def parts(self, output_entries: int) -> list[range]:
         """Each part gets an output of its own, so a large output means few parts."""
+        if not is_worth_threads(self.k, self.entries, self.sparse):
+            return [range(self.m)]
         cheap_to_merge = self.entries // (100 * output_entries)
         if cheap_to_merge >= _MIN_PARTS:
             # Cut without regard to the thread count, so that it does not change the rounding.

@@ -78,7 +78,7 @@ class Source:
             np.empty(row_pointers[-1], indices.dtype),
         )
         _fill_rows(values, indices, pointers, start, stop, firsts, row_pointers, row_values, columns)
-        return Compressed(_frozen(row_values), _frozen(columns), _frozen(row_pointers[:-1]), self.columns)
+        return Compressed(frozen(row_values), frozen(columns), frozen(row_pointers[:-1]), self.columns)
 
 
 def pair_of(matrices: Sequence[Matrix]) -> list[Source]:
@@ -86,7 +86,7 @@ def pair_of(matrices: Sequence[Matrix]) -> list[Source]:
     return [Source(matrix) for matrix in (*matrices, np.empty((matrices[0].shape[0], 0)))[:2]]
 
 
-def _frozen(array: Array) -> Array:
+def frozen(array: Array) -> Array:
     # Numba compiles anew for each combination of flags, so give it only one.
     view = np.require(array, requirements=["C", "A"]).view()
     view.flags.writeable = False
@@ -94,7 +94,7 @@ def _frozen(array: Array) -> Array:
 
 
 def _arrays(matrix: Matrix) -> tuple[Array, Array, Array]:
-    return _frozen(matrix.data), _frozen(matrix.indices), _frozen(matrix.indptr)
+    return frozen(matrix.data), frozen(matrix.indices), frozen(matrix.indptr)
 
 
 def _strided(rows: Array) -> Strided:

@@ -20,9 +20,11 @@ def solve(batch: Batch) -> Results:
     with np.errstate(all="ignore"):
         if batch.errors is not None:
             return _collected(batch, york.solve(batch))
-        if (results := dispatch.fused(batch, general)) is not None:
-            return results
-        return _collected(batch, ((fits, general(found)) for fits, found in factors.of_all(batch)))
+        return dispatch.fused(batch, general, partial(_by_arrays, batch))
+
+
+def _by_arrays(batch: Batch) -> Results:
+    return _collected(batch, ((fits, from_factors(batch, found)) for fits, found in factors.of_all(batch)))
 
 
 def from_factors(batch: Batch, found: factors.Factors) -> Results:

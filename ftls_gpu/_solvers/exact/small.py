@@ -5,7 +5,7 @@ It needs one response, a clear gap, a moderate X, and a cost that rounding does 
 
 from ftls_gpu._backends.problem import Problem
 from ftls_gpu._numerics.linalg import adjoint, svd, to_numpy
-from ftls_gpu._numerics.precision import BACKWARD_ERROR
+from ftls_gpu._numerics.precision import BACKWARD_ERROR, Precision
 from ftls_gpu._solvers.request import Request
 from ftls_gpu._solvers.solution.fit import Fit, Moments, gap_ratio
 from ftls_gpu._solvers.solution.subspace import Subspace
@@ -13,8 +13,8 @@ from ftls_gpu._solvers.strategy import Resources, Unproven
 
 #: With so few entries, choosing a method takes as long as solving.
 SMALL_ENTRIES = 2000
-# A gap or a cosine above this is far from a tie and from a nongeneric problem, in any precision.
-_CLEAR = 1e-3
+#: A gap or a cosine above this is far from a tie and from a nongeneric problem, in any precision.
+CLEAR = 1e-3
 
 
 def estimate(problem: Problem, request: Request) -> Resources | str:
@@ -33,9 +33,14 @@ def solve(problem: Problem, request: Request, rival_seconds: float) -> Fit | Unp
     _, values, right = svd(problem.joined())
     dropped, listed = adjoint(right[n:, :]), to_numpy(values).tolist()
     largest, above, below, cosine = listed[0], listed[n - 1], listed[n], abs(complex(dropped[n, 0]))
-    cost_error = 2 * BACKWARD_ERROR * largest * below + (4 * precision.roundoff * largest) ** 2
-    if above - below <= _CLEAR * largest or cosine <= _CLEAR or 2 * cost_error >= precision.cost * below**2:
+    if above - below <= CLEAR * largest or cosine <= CLEAR or not is_cost_accurate(largest, below, precision):
         return Unproven("the gap is narrow, X is large, or the fit is nearly exact")
     moments, ratio = Moments(values[:, None] * right, False), gap_ratio(above, below)
     x, kept = dropped[:n, :] / -dropped[n:, :], Subspace(dropped, kept=False)
     return Fit(x, n, kept, below**2, below**2, method="qr", moments=moments, gap_ratio=ratio)
+
+
+def is_cost_accurate(largest: float, least: float, precision: Precision) -> bool:
+    """Whether the square of the ``least`` singular value is the cost, after rounding in the solver and in X."""
+    error = 2 * BACKWARD_ERROR * largest * least + (4 * precision.roundoff * largest) ** 2
+    return 2 * error < precision.cost * least**2

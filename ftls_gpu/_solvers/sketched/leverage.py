@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ftls_gpu._backends.problem import Problem
-from ftls_gpu._numerics.linalg import adjoint, count, orthonormal, right_singular
+from ftls_gpu._numerics.linalg import Array, adjoint, count, orthonormal, right_singular
 from ftls_gpu._numerics.precision import BACKWARD_ERROR
 from ftls_gpu._sketch.columns import ColumnMap, ColumnSample, ColumnSketch
 from ftls_gpu._sketch.leverage import sample_rows
-from ftls_gpu._sketch.operators import Sketch, sketch_of
+from ftls_gpu._sketch.operators import Sketch, factor_of_sketch, sketch_of
 from ftls_gpu._solvers.solution.spectrum import Svd
 
 
@@ -53,7 +53,7 @@ def approximate(
     rows = s1 if fixed_size else max(s1, 2 * width)
     embedding = s1_c if s1 >= 2 * width or rows >= problem.m else sketch_of(problem, 3 * width, rng, kind)
     d_c = sample_rows(problem, problem.for_algebra(embedding.matrix), t, rows, rng)
-    d_c = d_c._replace(matrix=problem.for_algebra(d_c.matrix))
+    d_c = d_c._replace(matrix=compact(problem, d_c.matrix))
 
     # Z minimizes ‖D C T Z S₁C − D C‖ at rank n. With U a basis of the columns of D C T and V of the rows of S₁C, it
     # is (D C T)⁺ U [Uᴴ D C V]ₙ Vᴴ (S₁C)⁺ (Friedland and Torokhti), so Ĉ = C T Z S₁C has the row space of
@@ -64,3 +64,8 @@ def approximate(
         core = adjoint(orthonormal(t.reduce(d_c.matrix))) @ core
     values, vectors = right_singular(core)
     return Approximation(Svd(values, row_space @ vectors), d_c.rows)
+
+
+def compact(problem: Problem, sketch: Array) -> Array:
+    """Only its Gram matrix matters, so a tall sketch gives way to its R factor."""
+    return factor_of_sketch(problem, sketch) if sketch.shape[0] > 2 * sketch.shape[1] else problem.for_algebra(sketch)

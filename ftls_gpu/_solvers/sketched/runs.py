@@ -4,6 +4,7 @@
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from ftls_gpu._backends.problem import Problem
@@ -41,9 +42,9 @@ def best_of_repeats(best: Fit, problem: Problem, request: Request, rows: int, ki
 def independent(problem: Problem, request: Request, rows: int, kind: str, count: int) -> list[Run]:
     """So many runs, which share the pass that sketches and the pass that measures."""
     method, rng = "sketch" if request.method == "auto" else request.method, sizes.options(request).rng
+    compact = partial(leverage.compact, problem) if method == "leverage" else problem.for_algebra
     sketches = [
-        one._replace(matrix=problem.for_algebra(one.matrix))
-        for one in operators.sketches_of(problem, rows, rng, kind, count)
+        one._replace(matrix=compact(one.matrix)) for one in operators.sketches_of(problem, rows, rng, kind, count)
     ]
     svds = [(Svd.of if method == "leverage" else Svd.of_sketch)(sketch.matrix) for sketch in sketches]
     cuts, last_rows, lam = [], rows, request.scaled_lam(problem)

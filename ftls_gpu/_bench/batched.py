@@ -16,6 +16,7 @@ from ftls_gpu._backends.cuda import devices
 from ftls_gpu._numerics.linalg import Array, namespace, to_numpy
 
 from . import meters
+from .figures import Figure, medians
 
 #: Fits, rows and columns in all, where there are `_ROWS` points.
 _STACKS = (100_000, 50, 2), (200_000, 16, 3), (40_000, 64, 5), (10_000, 200, 10)
@@ -37,15 +38,18 @@ class Contest(NamedTuple):
                 raise ArithmeticError(f"{self.title}: the answer of {name} is not ours")
 
 
-def timings(rows: int, medians: Callable[[list[Any]], list[float]]) -> Iterator[tuple[str, float, dict[str, float]]]:
-    """The title of each contest, our time and the peers': on the CPU, and then on a GPU if there is one."""
+def many_fits(rows: int, rounds: int) -> Iterator[Figure]:
+    """On the CPU, and then on a GPU if there is one."""
     has_gpu = not devices.why_unusable() and not meters.is_emulated()
     for on_gpu in (False, True)[: 1 + has_gpu]:
         for contest in contests(rows, on_gpu):
             contest.check()
-            calls = [contest.ours, *contest.peers.values()]
-            ours, *theirs = medians([partial(meters.GpuMeter().measure, call) for call in calls] if on_gpu else calls)
-            yield contest.title + " on the GPU" * on_gpu, ours, dict(zip(contest.peers, theirs, strict=True))
+            calls, title = [contest.ours, *contest.peers.values()], contest.title + " on the GPU" * on_gpu
+            # The meter waits for the device.
+            ours, *theirs = medians([partial(meters.GpuMeter().measure, c) for c in calls] if on_gpu else calls, rounds)
+            yield Figure(f"{title}: time", 1000 * ours, "ms")
+            for name, seconds in zip(contest.peers, theirs, strict=True):
+                yield Figure(f"{title}: speed over {name}", seconds / ours, "x")
 
 
 def contests(rows: int, on_gpu: bool = False) -> Iterator[Contest]:

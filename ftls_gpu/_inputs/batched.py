@@ -92,6 +92,8 @@ def planes(points: Any, neighbors: Any, weights: Any, groups: Any) -> Iterator[C
             layout, found = _layout(cloud, groups, None) if neighbors is None else (_neighbors(cloud, neighbors), None)
         else:
             cloud = _stack("points", cloud)
+        if neighbors is not None and weights is not None:
+            plain["weights"] = computed(plain["weights"])
         model = _model({"points": cloud}, 0, True, np.ones(cloud.shape[-1]))
         batch = _batch((cloud,), plain, layout, model)
         yield Call(batch, _exported(found, groups), (frames.labels(points).columns, ()), (), export)

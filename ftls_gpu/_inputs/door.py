@@ -37,6 +37,10 @@ class Regression(NamedTuple):
 @contextlib.contextmanager
 def admitted(named: Mapping[str, Any]) -> Iterator[Arrays]:
     """For any arrays. Underflow is ignored, whatever the caller has asked of NumPy."""
+    if all(type(value) is np.ndarray for value in named.values()):  # Finding no device shows in a small fit.
+        with np.errstate(under="ignore"):
+            yield Arrays(arrays.as_arrays(named), lambda array: array)
+        return
     plain, first = arrays.as_arrays(named), arrays.placed(named)[0]
     device = devices.working_on(home(plain[first])[1]) if arrays.on_gpu(plain[first]) else contextlib.nullcontext()
     with device, np.errstate(under="ignore"):
@@ -108,6 +112,8 @@ def in_step(named: Mapping[str, Any], lazily: bool = False) -> dict[str, Any]:
 def _in_step(
     A: Any, B: Any, options: ModelOptions, labelled: Mapping[str, Labels]
 ) -> tuple[dict[str, Any], ModelOptions]:
+    if all(value is None or type(value) is np.ndarray for value in (A, B, options.weights, options.noise_std)):
+        return {"A": A, "B": B}, options
     by_rows = {"weights": options.weights}
     if getattr(options.noise_std, "ndim", 0) == 2:
         by_rows["noise_std"] = options.noise_std

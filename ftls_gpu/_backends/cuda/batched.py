@@ -13,11 +13,11 @@ from ftls_gpu._backends.batched.batch import Batch, Groups, Neighbors, Results, 
 from ftls_gpu._numerics.linalg import Array
 from ftls_gpu._numerics.precision import SINGLE
 
-from .launch import grid, launch, struct
+from .launch import WARP, grid, lanes_for, launch, struct
 
 _FILE = "batched_fits"
 # As in the kernels.
-_WARP, _NARROW_THREADS, _NARROWEST, _WIDEST, _AXES, _FAN = 32, 128, 5, 31, 4, 8
+_NARROW_THREADS, _NARROW_COLUMNS, _WIDEST, _AXES, _FAN = 128, 5, 31, 4, 8
 _LAYOUTS = (Stack, Groups, Windows, Neighbors)
 _NUMBERS = tuple(map(np.dtype, ("f8", "f4", "c16", "c8")))
 _INDEXES = tuple(map(np.dtype, ("i8", "i4")))
@@ -43,7 +43,7 @@ def solve(batch: Batch) -> Results | None:
         return None
     words = np.dtype(model.working).itemsize // 8
     number = "fits::Complex" if words == 2 else "double"
-    per_warp = {"threads": _WARP, "shared_words": 3 * _WARP * (model.k + 1) * words}
+    per_warp = {"threads": WARP, "shared_words": 3 * WARP * (model.k + 1) * words}
 
     node_words, sheets = ((model.k + 1) ** 2 + 3) * words, batch.count if isinstance(layout, Stack) else 1
     length = (
@@ -53,20 +53,20 @@ def solve(batch: Batch) -> Results | None:
     counts = [sheets * (batch.height // span) for span in levels.spans]
     arguments = _Arguments(batch, cupy.empty(sum(counts) * node_words) if counts else None, length, levels.block)
     for level, span in enumerate(levels.spans):
-        blocks, offset = grid(counts[level], 1, _WARP), sum(counts[:level])
+        blocks, offset = grid(counts[level], 1, WARP), sum(counts[:level])
         launch(_FILE, f"summarize_rows<{number}>", blocks, arguments.struct(level), span, offset, **per_warp)
 
     results, described = batch.empty_results(), arguments.struct(len(counts))
     out = struct(*(_address(results.get(name)) for name in _MEMBERS))
-    narrow = bool(words == 1 and model.k <= _NARROWEST and model.d <= 1 and model.std[-1])
+    narrow = bool(words == 1 and model.k <= _NARROW_COLUMNS and model.d <= 1 and model.std[-1])
     if narrow:
         # Neighbouring windows read neighbouring rows, so there a thread for each is coalesced already.
         rows = batch.height // batch.count if isinstance(layout, Groups) else length
         rows = 0 if isinstance(layout, Windows) and batch.count >= _MANY_FITS else rows
-        lanes = min(1 << max((rows // _ROWS_A_LANE).bit_length() - 1, 0), _WARP)
+        lanes = lanes_for(rows / _ROWS_A_LANE)
         blocks = grid(batch.count, _NARROW_THREADS // lanes, _NARROW_THREADS)
         launch(_FILE, f"narrow_fits<{model.k}>", blocks, described, out, np.int32(lanes), threads=_NARROW_THREADS)
-    blocks = grid(batch.count, _WARP if narrow else 1, _WARP)
+    blocks = grid(batch.count, WARP if narrow else 1, WARP)
     launch(_FILE, f"general_fits<{number}>", blocks, described, out, np.int32(narrow), **per_warp)
     return results
 
@@ -107,7 +107,7 @@ class _Arguments:
         if (model.std != 1).any():
             order = np.argsort(model.std > 0, kind="stable")
             columns = cupy.asarray(np.concatenate([order, model.scales[order]]))
-        self._words += [*map(_address, (starts, columns, nodes)), *(size for size, _ in axes[1:])]
+        self._words += [*map(_address, (starts, columns, nodes)), *(size for size, _ in axes)]
         self._words += [_LAYOUTS.index(type(layout)), batch.count, batch.height, length, model.k, model.d]
         self._words += [model.exact, model.intercept, model.precision is SINGLE]
         self._block, self._alive = block, (operands, index, columns, nodes)

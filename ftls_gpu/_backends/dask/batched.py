@@ -82,7 +82,8 @@ def _merged(batch: Batch) -> Factors:
     layout, cuts = batch.layout, list(_cuts(batch))
     if not isinstance(layout, Groups):
         parts = dask.compute(*(_task(_factors, batch, cut, layout) for cut in cuts))
-        return reduce(factors.merged, (found for part in parts for _, found in part))
+        pieces: list[Factors] = [found for part in parts for _, found in part]
+        return reduce(factors.merged, pieces)
     numbers = np.repeat(np.arange(batch.count), batch.sizes)
     if layout.order is not None:
         numbers[to_numpy(layout.order)] = numbers.copy()

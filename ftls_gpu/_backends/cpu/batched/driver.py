@@ -53,21 +53,20 @@ class _Job:
     def separate(self) -> None:
         sizes, count = self.batch.sizes, self.batch.count
         longest = max(_LONG_ROWS, _LONG_SHARE * int(sizes.sum()))
-        # Fits of like size share a pack, so that few lanes idle.
-        by_size = np.argsort(sizes, kind="stable") if isinstance(self.batch.layout, Groups) else None
-        short = int(np.count_nonzero(sizes <= longest)) if by_size is not None else count * bool(sizes[0] <= longest)
 
-        def numbers(part: range) -> Array:
-            return np.arange(part.start, part.stop) if by_size is None else by_size[part.start : part.stop]
+        def task(part: range) -> Array:
+            """Returns the long fits, which it leaves."""
+            fits, own = np.arange(part.start, part.stop), sizes[part.start : part.stop]
+            if isinstance(self.batch.layout, Groups):  # Fits of like size share a pack, so that few lanes idle.
+                fits, own = fits[np.argsort(own)], np.sort(own)
+            short = np.searchsorted(own, longest, side="right")
+            self._run_spans(self._spans(fits[:short]), self.settings, self.targets, self._decide)
+            return fits[short:].copy()
 
-        def task(part: range) -> None:
-            self._run_spans(self._spans(numbers(part)), self.settings, self.targets, self._decide)
-
-        if short:
-            tasks = max(math.ceil(short / _FITS_A_TASK), min(_TASKS_A_THREAD * self.threads, math.ceil(short / WIDTH)))
-            threads.in_order(task, threads.ranges(short, tasks)[::-1], self.threads)
-        if short < count:
-            self._long(numbers(range(short, count)))
+        tasks = max(math.ceil(count / _FITS_A_TASK), min(_TASKS_A_THREAD * self.threads, math.ceil(count / WIDTH)))
+        long = np.concatenate(threads.in_order(task, threads.ranges(count, tasks), self.threads))
+        if long.size:
+            self._long(long)
 
     def windows(self, window: int) -> None:
         count, k = self.batch.count, self.batch.model.k

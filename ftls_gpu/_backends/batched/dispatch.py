@@ -11,7 +11,7 @@ from .factors import Solve
 
 # In the time that array operations take over a fit, a window, a key to sort and an entry, the generic passes read so
 # many entries.
-_FIT_ENTRIES, _WINDOW_ENTRIES, _SORT_ENTRIES, _ENTRY_WEIGHT = 100, 150, 16, 2
+_FIT_ENTRIES, _WINDOW_ENTRIES, _SORT_ENTRIES, _ENTRY_WEIGHT = 100, 150, 16, 4
 # From this width LAPACK's blocked factorizations are the faster.
 _WIDEST_COMPILED = 40
 

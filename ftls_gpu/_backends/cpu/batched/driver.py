@@ -71,7 +71,7 @@ class _Job:
     def windows(self, window: int) -> None:
         count, k = self.batch.count, self.batch.model.k
         length = min(window, math.ceil(count / (WIDTH * self.threads)))
-        height = min(max(self._tile_rows() // 2, math.isqrt(length)), length)
+        height = min(max(self._tile_rows() // 2, math.isqrt(length // 3)), length)
         tiles = math.ceil(length / height)
 
         def task(part: range) -> None:

@@ -95,10 +95,16 @@ def fit_plane(points: Any, *, neighbors: Any = None, weights: Any = None, groups
     with door.planes(points, neighbors, weights, groups) as call:
         results, model = _solve(call.batch), call.batch.model
         _report(results["status"], batched_tables.PLANES)
-        centre = results["centroid"]
-        results |= {"_centre": centre, "centroid": call.batch.xp.astype(centre, model.dtype, copy=False)}
+        xp, centre = call.batch.xp, results["centroid"]
+        results["centroid"] = xp.astype(centre, model.dtype, copy=False)
         shapes = {name: member.shape[1:] for name, member in results.items()}
-        return PlaneResult(**_published(call, results, shapes), groups=call.groups, _coordinates=call.names[0])
+        return PlaneResult(
+            **_published(call, results, shapes),
+            groups=call.groups,
+            # Not exported, as JAX would round it to float32.
+            _centre=xp.reshape(centre, (*call.batch.shape, model.k)),
+            _coordinates=call.names[0],
+        )
 
 
 def _solve(batch: Batch) -> Results:

@@ -68,7 +68,9 @@ struct Batch {
     const double* columns;
     // A node holds R by rows, then its largest weight, the position of that row, and its number of rows.
     double* nodes;
-    long long inner[3], layout, count, height, length, k, d, exact, intercept, single, levels, block;
+    // The lengths of a stack's leading axes, padded with ones.
+    long long shape[4];
+    long long layout, count, height, length, k, d, exact, intercept, single, levels, block;
 
     __device__ int column(int j) const { return columns ? int(__ldg(columns + j)) : j; }
     __device__ double scale(int j) const { return columns ? __ldg(columns + k + j) : 1; }
@@ -104,7 +106,7 @@ __device__ void write(void* out, bool single, long long at, Complex value) {
     write(out, single, 2 * at + 1, value.im);
 }
 __device__ double rounded(bool single, double value) { return single ? float(value) : value; }
-__device__ Complex rounded(bool single, Complex value) { return {rounded(single, value.re), rounded(single, value.im)}; }
+__device__ Complex rounded(bool single, Complex z) { return {rounded(single, z.re), rounded(single, z.im)}; }
 
 // ---- The rows of a fit
 
@@ -134,12 +136,9 @@ struct Fit {
         index = fit * batch.index.leading[0];
 #pragma unroll
         for (int axis = 3; axis >= 0; --axis) {
-            long long place = fit;
-            if (axis > 0) {
-                if (batch.inner[axis > 0 ? axis - 1 : 0] == 1) continue;
-                fit /= batch.inner[axis > 0 ? axis - 1 : 0];
-                place -= fit * batch.inner[axis > 0 ? axis - 1 : 0];
-            }
+            if (batch.shape[axis] == 1) continue;
+            const long long place = axis ? fit % batch.shape[axis] : fit;
+            if (axis) fit /= batch.shape[axis];
             a += place * batch.a.leading[axis], b += place * batch.b.leading[axis];
             weights += place * batch.weights.leading[axis];
         }
@@ -166,8 +165,9 @@ struct Fit {
     __device__ T entry(long long row, int column) const {
         const long long n = batch.k - batch.d;
         T value = 0;
-        if (row >= 0 && column < n) read(batch.a, a + row * batch.a.row_step + column * batch.a.column_step, value);
-        if (row >= 0 && column >= n) read(batch.b, b + row * batch.b.row_step + (column - n) * batch.b.column_step, value);
+        if (row < 0) return value;
+        if (column < n) read(batch.a, a + row * batch.a.row_step + column * batch.a.column_step, value);
+        else read(batch.b, b + row * batch.b.row_step + (column - n) * batch.b.column_step, value);
         return value;
     }
 
@@ -177,7 +177,8 @@ struct Fit {
         long long low = begin, high = end, each = batch.block, in_sheet = batch.height;
         const T *nodes = nullptr, *next = (const T*)batch.nodes;
         for (int level = 0;; ++level, each = FAN) {
-            const long long first = level < levels ? (low + each - 1) / each : 0, last = level < levels ? high / each : 0;
+            const long long first = level < levels ? (low + each - 1) / each : 0;
+            const long long last = level < levels ? high / each : 0;
             const long long head = first < last ? first * each - low : high - low;
             visit(Items<T>{nodes, low, head, last * each, first < last ? head + high - last * each : head});
             if (first >= last) return;
@@ -328,7 +329,8 @@ __device__ bool solve_narrow(const Batch& batch, const Results& out, long long f
         energy += square(r[1 + i][1 + j]);
         if (i >= exact) unit = max(unit, size(r[1 + i][1 + j]));
     }
-    if (!(unit > 1e-100 && energy < 1e200 && share < 1e100 && r[0][0] < 1e100) || rows < batch.fewest_rows()) return false;
+    if (!(unit > 1e-100 && energy < 1e200 && share < 1e100 && r[0][0] < 1e100)) return false;
+    if (rows < batch.fewest_rows()) return false;
     const double inverse = 1 / unit;
     EACH(j, 0, K) {
         mean[j] = origin[j] + r[0][1 + j] * share / batch.scale(j);
@@ -601,7 +603,8 @@ struct Solver : Warp<T> {
     __device__ int plane(const Results& out, long long fit) const {
         for (int j = 1; j <= k; ++j) {
             const double entry = real(v[j]), above = greatest(entry), below = greatest(-entry);
-            if (column >= 0) write(out.axes, batch.single, (fit * k + j - 1) * k + column, below > above ? 0 - entry : entry);
+            const double upright = below > above ? 0 - entry : entry;
+            if (column >= 0) write(out.axes, batch.single, (fit * k + j - 1) * k + column, upright);
         }
         if (column >= 0) {
             out.centroid[fit * k + column] = real(mean);
@@ -623,11 +626,13 @@ struct Solver : Warp<T> {
                 const double radius = hypot(size(a), size(b));
                 if (radius > 0) this->rotate(r, k - c, j, a / radius, b / radius);
             }
-            // An exact response is not part of a unit vector, so its row has a length, and a rounding error, of its own.
+            // An exact response is not part of a unit vector, so its row has its own length and rounding error.
             double extent = 0, exact_extent = 0;
-            for (int j = 1; j <= k; ++j) extent = hypot(extent, size(v[j])), exact_extent = j < noisy ? extent : exact_extent;
+            for (int j = 1; j <= k; ++j) {
+                extent = hypot(extent, size(v[j]));
+                if (j < noisy) exact_extent = extent;
+            }
             extent = nonzero(from_lane(mine, extent));
-            noise += error * from_lane(mine, exact_extent) / extent;
             // A singular vector leaks into its neighbours by the error over the gap.
             for (int j = noisy; j < cut; ++j) {
                 const double from_data = value(j) * dropped_rounding + value(cut) * rounding(j);
@@ -637,6 +642,7 @@ struct Solver : Warp<T> {
             }
             const double cosine = from_lane(mine, size(r[k - c])) / extent;
             if (cosine <= SUSPECT_COSINE && cosine <= ROUNDOFF + noise) return false;
+            if (cosine <= error * from_lane(mine, exact_extent) / extent) return false;
             least = min(least, cosine);
         }
         return true;
@@ -680,19 +686,28 @@ struct Solver : Warp<T> {
 
         const int rank = kept - noisy + exact_rank;
         const double freedom = rows > rank + batch.intercept ? (rows - rank - batch.intercept) * d : missing();
-        const double level = root_cost / sqrt(double(d)), cost = square(root_cost * unit);
+        const double cost = square(root_cost * unit);
         const bool predictor = column >= 0 && column < n;
-        double spread = 0, at_zero = batch.intercept ? unit / root_weight : 0;
-        for (int j = 1; j <= k - d; ++j) {
-            T move = v[j];
-            for (int c = 0; c < d; ++c) move = move - r[k - c] * from_lane(column == n + c, v[j]);
-            move = move * (scale() * (j < noisy ? 1 : value(j) / ((value(j) - level) * (value(j) + level))));
-            spread = hypot(spread, size(move));
-            at_zero = hypot(at_zero, size(total(predictor ? mean * move : T(0))));
-        }
+        // Each exact or kept vector becomes the direction in which it moves X.
+        for (int j = 1; j <= k - d; ++j)
+            for (int c = 0; c < d; ++c) v[j] = v[j] - r[k - c] * from_lane(column == n + c, v[j]);
         for (int c = 0; c < d; ++c) {
-            const double own_scale = from_lane(column == n + c, scale()), gain = length(is_noisy() ? size(r[k - c]) : 0);
-            const double noise = rank == n && cut == kept ? gain * root_cost / sqrt(freedom) / own_scale : missing();
+            // The lane with the number of a dropped vector holds its entry in this column of the inverse of Z_B.
+            double gain = 0, spread = 0;
+            for (int i = k - d + 1; i <= k; ++i) {
+                const double entry = size(total(is_noisy() ? conjugate(v[i]) * r[k - c] : T(0)));
+                if (lane == i) gain = entry;
+            }
+            const double own = lane > k - d && lane <= k ? value(lane) : 0;
+            double at_zero = length(gain) * (batch.intercept ? unit / root_weight : 0);
+            for (int j = 1; j <= k - d; ++j) {
+                const double leak = j < noisy ? 1 : value(j) / nonzero((value(j) - own) * (value(j) + own));
+                const T move = v[j] * (scale() * length(gain * leak));
+                spread = hypot(spread, size(move));
+                at_zero = hypot(at_zero, size(total(predictor ? mean * move : T(0))));
+            }
+            const double own_scale = from_lane(column == n + c, scale());
+            const double noise = rank == n && cut == kept ? root_cost / sqrt(freedom) / own_scale : missing();
             const T x = rounded(batch.single, T(0) - r[k - c] * scale() / own_scale);
             const T intercept = total(predictor ? T(0) - mean * x : column == n + c ? mean : T(0));
             if (predictor) {
@@ -709,10 +724,11 @@ struct Solver : Warp<T> {
 
     __device__ int blank(const Results& out, long long fit, int status) const {
         const double nan = missing();
-        for (int i = lane; i < (d ? n * d : k * k); i += 32) {
-            if (d) write(out.x, batch.single, fit * n * d + i, T(nan)), write(out.errors, batch.single, fit * n * d + i, nan);
-            else write(out.axes, batch.single, fit * k * k + i, nan);
+        for (int i = lane; i < n * d; i += 32) {
+            write(out.x, batch.single, fit * n * d + i, T(nan));
+            write(out.errors, batch.single, fit * n * d + i, nan);
         }
+        for (int i = lane; !d && i < k * k; i += 32) write(out.axes, batch.single, fit * k * k + i, nan);
         if (lane < d) {
             write(out.intercept, batch.single, fit * d + lane, T(nan));
             write(out.intercept_errors, batch.single, fit * d + lane, nan);
@@ -730,7 +746,8 @@ __device__ void general(const Batch& batch, const Results& out, bool redo, T* me
     const Warp<T> warp(batch, memory);
     const int step = redo ? 32 : 1, lane = warp.lane;
     for (long long first = (long long)blockIdx.x * step; first < batch.count; first += (long long)gridDim.x * step) {
-        const bool wanted = lane < step && first + lane < batch.count && (!redo || out.status[first + lane] == UNDECIDED);
+        const bool exists = lane < step && first + lane < batch.count;
+        const bool wanted = exists && (!redo || out.status[first + lane] == UNDECIDED);
         unsigned waiting = unsigned(total(wanted ? double(1u << lane) : 0.0));
         for (int place = 0; waiting; ++place, waiting >>= 1) {
             if (!(waiting & 1)) continue;
@@ -746,7 +763,8 @@ __device__ void general(const Batch& batch, const Results& out, bool redo, T* me
             } else {
                 solver.blank(out, number, status);
             }
-            if (lane == place) out.rows[number] = (long long)rows, out.status[number] = solver.converged ? status : NOT_CONVERGED;
+            if (!solver.converged) status = NOT_CONVERGED;
+            if (lane == place) out.rows[number] = (long long)rows, out.status[number] = status;
         }
     }
 }
@@ -764,7 +782,8 @@ __device__ void summarize(const Batch& batch, long long span, long long offset, 
         const double rows = warp.reduce(fit, fit.origin_row(best));
         T* node = (T*)batch.nodes + (offset + number) * batch.node_size();
         for (int j = 0; j < width && warp.lane < width; ++j) node[warp.lane * width + j] = warp.r[j];
-        if (warp.lane < 3) node[width * width + warp.lane] = warp.lane == 0 ? best.weight : warp.lane == 1 ? best.position : rows;
+        T* last = node + width * width;
+        if (warp.lane == 0) last[0] = best.weight, last[1] = best.position, last[2] = rows;
     }
 }
 

@@ -14,7 +14,8 @@ import numpy as np
 from ftls_gpu import ftls, tls
 from ftls_gpu._backends.host_memory import sizes_in
 
-from . import batched, problems, sizes
+from . import problems, sizes
+from .batched import many_fits
 from .figures import Figure, medians
 from .measurements import measurements
 from .meters import HostMeter
@@ -109,13 +110,6 @@ def _beyond_memory(block: Any, rounds: int) -> Iterator[Figure]:
     yield Figure(f"{title}: peak memory of a worker", peaks[1] / 1e6, "MB")
     yield Figure(f"{title}: time over that of a tenth of the rows", times[1] / times[0], "x")
     yield Figure(f"{title}: peak memory over that of a tenth of the rows", peaks[1] / peaks[0], "x")
-
-
-def many_fits(rows: int, rounds: int) -> Iterator[Figure]:
-    for title, ours, theirs in batched.timings(rows, partial(medians, rounds=rounds)):
-        yield Figure(f"{title}: time", 1000 * ours, "ms")
-        for name, seconds in theirs.items():
-            yield Figure(f"{title}: speed over {name}", seconds / ours, "x")
 
 
 def _peak_bytes() -> int:

@@ -117,3 +117,22 @@ def test_a_normal_that_is_not_unique(backend):
     assert planes.status.tolist() == [1, 1, 1, 0]
     np.testing.assert_allclose(planes.axes[0, 0], line[1] / 14**0.5)
     np.testing.assert_allclose(planes.axes @ planes.axes.mT, np.broadcast_to(np.eye(3), (4, 3, 3)), atol=1e-14)
+
+
+def test_a_few_long_groups_among_short_ones(host):
+    rng = np.random.default_rng(0)
+    labels = rng.permutation(np.repeat(np.arange(40), [5000 if i in (3, 31) else 4 + i for i in range(40)]))
+    A, B = planted((len(labels),), 2)
+    fits = call(host, ft.batched_tls, A + 1e6, B, groups=labels, fit_intercept=True)
+    for i in range(40):
+        assert_as_svd(fits, i, A[labels == i] + 1e6, B[labels == i], True)
+
+
+def test_the_compiled_loops_resume_when_their_buffer_of_undecided_fits_is_full(host):
+    A, B = planted((6000,), 1, 2)
+    windows = call(host, ft.batched_tls, A, B, window=100)
+    stack = call(host, ft.batched_tls, A.reshape(-1, 3, 1), B.reshape(-1, 3, 2))
+    for i in range(0, 2000, 37):
+        assert_as_svd(windows, 2 * i, A[2 * i :][:100], B[2 * i :][:100])
+        assert_as_svd(stack, i, A[3 * i :][:3], B[3 * i :][:3])
+    assert windows.status.tolist() == [0] * 5901

@@ -15,7 +15,7 @@ from .factors import Solve
 _Result = TypeVar("_Result")
 
 # The time that array operations take over a fit, a window, a key to sort and an entry, in units of `_UNIT_SECONDS`.
-_FIT_WORK, _WINDOW_WORK, _SORT_WORK, _ENTRY_WORK, _UNIT_SECONDS = 100, 150, 16, 2, 2e-8
+_FIT_WORK, _WINDOW_WORK, _SORT_WORK, _ENTRY_WORK, _UNIT_SECONDS = 100, 150, 16, 4, 1e-8
 # From this width LAPACK's blocked factorizations are the faster.
 _WIDEST_COMPILED = 40
 

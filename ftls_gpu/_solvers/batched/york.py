@@ -39,7 +39,8 @@ class _Rows(NamedTuple):
 
 
 def solve(batch: Batch) -> Iterator[tuple[Array, Results]]:
-    for fits in factors.chunks(batch, factors.block_entries(batch)):
+    # Each start has several arrays of the size of the block.
+    for fits in factors.chunks(batch, factors.block_entries(batch) // batch.model.k):
         yield fits, _solve_block(batch.block(fits, 0, int(batch.sizes[fits].max())), batch.model)
 
 

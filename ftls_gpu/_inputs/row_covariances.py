@@ -79,7 +79,7 @@ def _are_clearly_right(table: Array) -> bool:
     xx, xy, yx, yy = (table[:, place] for place in range(4))
     with np.errstate(all="ignore"):
         room = xx * yy - xy * xy
-        return count((xy == yx) & (xx > 0) & (room > 0) & (room < math.inf)) == table.shape[0]
+        return count((xy == yx) & (xx > 0) & (room > 0) & (room < math.inf)) == int(table.shape[0])
 
 
 def _is_definite(matrix: Array) -> bool:

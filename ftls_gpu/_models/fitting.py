@@ -141,6 +141,7 @@ def _uncertainty(
 
 
 def _of_plain_line(model: ErrorModel, line: plain_line.Line) -> ModelFit:
+    """Its start, by centring and shearing, is Gram and Schmidt's QR factorization."""
     z, cost = np.array([[line.slope], [-1.0], [line.intercept]]), line.cost
     x, projection = np.array([[line.slope]]), RowCorrection(model.by_row, model.std, z)
     fit = Fit(x, 1, Subspace(z[:2] / math.hypot(line.slope, 1), kept=False), cost, cost, method="qr")

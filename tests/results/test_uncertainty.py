@@ -160,3 +160,22 @@ def test_an_older_result_says_what_it_lacks():
         _ = entries.uncertainty
     with pytest.raises(ValueError, match="did not keep its errors; fit again"):
         read.residuals(np.ones((1, 2)), [1.0])
+
+
+@pytest.mark.parametrize("kind", ["proportional", "rows", "across", "weights"])
+def test_a_stored_fit_of_measurements_is_whole_and_names_no_private_module(backend, kind):
+    x, y = compared(20, 0)
+    options = {
+        "proportional": {"weights": "proportional", "noise_cov": covariance(2)},
+        "rows": {"noise_cov": backend.put(x[:, None, None] ** 2 * covariance(2))},
+        "across": {"noise_cov": backend.put(np.eye(40) + 0.1)},
+        "weights": {"weights": backend.put(x**-2)},
+    }[kind]
+    data = backend.put(x), backend.put(y)
+    fit = ft.tls(*data, fit_intercept=True, uncertainty="sandwich", absolute_noise=True, **options)
+    stored = pickle.dumps(fit)
+    assert b"ftls_gpu._" not in stored
+    copy = pickle.loads(stored)
+    assert copy.summary() == fit.summary()
+    for member in (lambda f: f.residuals(*data), lambda f: f.corrected(*data)[0], lambda f: f.predict_stderr(data[0])):
+        assert_allclose(backend.get(member(copy)), backend.get(member(fit)))

@@ -25,7 +25,7 @@ _KEPT_ENTRIES = 2**19
 # Of a Dask array, whose blocks would have to travel, only this part of that.
 _KEPT_OF_DASK = 1 / 16
 # On the host, the temporaries of a tile of this many entries stay in the second cache.
-_TILE_ENTRIES = 2**15
+_TILE_ENTRIES = 2**16
 
 
 class Block(NamedTuple):
@@ -62,6 +62,10 @@ class Block(NamedTuple):
             return (others * z[..., None, :])[..., :k] @ self.variances
         images = z[..., :k] @ xp.reshape(self.variances, (k, -1))
         return others[..., :k] @ xp.reshape(images, (*z.shape[:-1], k, -1))
+
+    def across(self, z: Array) -> Array:
+        """zᵀΣ z in each row, for each row of ``z``."""
+        return z[:, : self.k] ** 2 @ self.variances if self.is_diagonal else self.between(z[:, None, :], z)[:, 0, :]
 
     def summed(self, factors: Array) -> Array:
         """The sum of Σ over the rows, each times its factor: from shape (..., r) to (..., k, k)."""

@@ -161,7 +161,8 @@ def _descended(block: Block, basis: Array, points: Array) -> tuple[Array, Array]
     costs, gradients, hessians = sums_at(points)
     radii, active = np.full(len(points), 0.25), np.flatnonzero(np.isfinite(costs))
     for _ in range(_MAX_STEPS):
-        radial = np.kron(each, points[active].mT @ points[active])
+        span = points[active].mT @ points[active]
+        radial = span if len(each) == 1 else np.kron(each, span)
         across = np.eye(directions.shape[1]) - radial
         curvatures, axes = np.linalg.eigh(across @ hessians[active] @ across + costs[active, None, None] * radial)
         slopes = (gradients[active, None, :] @ axes)[:, 0, :]

@@ -89,9 +89,9 @@ def whitening_across_rows(z: Array, block: Block) -> Array | None:
 
 def _one_response(z: Array, moves: Array, block: Block) -> Terms:
     xp, own = namespace(z), moves[:, : block.k]
-    misses, spreads, barred = z @ block.columns, block.between(z[:, None, :], z)[:, 0, :], 0.0
-    if count(spreads <= 0):
-        misses, spreads, barred = _without_rigid_rows(misses, spreads, spreads <= 0, xp.abs(z) @ xp.abs(block.columns))
+    misses, spreads, barred = z @ block.columns, block.across(z), 0.0
+    if count(rigid := spreads <= 0):
+        misses, spreads, barred = _without_rigid_rows(misses, spreads, rigid, xp.abs(z) @ xp.abs(block.columns))
     inverses = 1 / xp.sqrt(spreads)
     pulls = misses * inverses
     multipliers = pulls * inverses

@@ -1,14 +1,18 @@
 """The ``ftls`` command."""
 
 import argparse
+import contextlib
 import io
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NoReturn
 
 from ftls_gpu import __version__
+from ftls_gpu._files.escaping import printable
 
 from . import bench, demo, doctor, placement, solve
 
@@ -36,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for column names that the terminal cannot show
     try:
-        with warnings.catch_warnings():
+        with _exiting_on_signals(), warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_: _report("warning", message)
             status: int = options.run(options)
@@ -56,5 +60,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return status
 
 
+@contextlib.contextmanager
+def _exiting_on_signals() -> Iterator[None]:
+    """A request to stop unwinds the stack, as Ctrl-C does, so that temporary files are removed."""
+
+    def stop(number: int, _: object) -> NoReturn:
+        for each in numbers:  # A second request must not cut the cleaning short.
+            signal.signal(each, signal.SIG_IGN)
+        raise SystemExit(128 + number)
+
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = [number for number in numbers if is_main and signal.getsignal(number) == signal.SIG_DFL]
+    with contextlib.ExitStack() as restore:
+        for number in numbers:
+            restore.callback(signal.signal, number, signal.signal(number, stop))
+        yield
+
+
 def _report(kind: str, message: object) -> None:
-    print(f"ftls: {kind}:", *str(message).splitlines(), file=sys.stderr)
+    print(f"ftls: {kind}:", *map(printable, str(message).split("\n")), file=sys.stderr)

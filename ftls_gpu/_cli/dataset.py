@@ -4,12 +4,15 @@ import argparse
 import codecs
 import contextlib
 import warnings
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from ftls_gpu._backends.matrices import Matrix, dense
 from ftls_gpu._files import formats as files
-from ftls_gpu._files.table import ReadOptions, Table
+from ftls_gpu._files.table import BLANK, ReadOptions, Table, listed
 
 from . import model_flags
 from .arguments import whole
@@ -19,6 +22,14 @@ Loader = Callable[[Table, list[list[int]]], list[Matrix]]
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
+class Column(NamedTuple):
+    """A column of a file: the one at ``place`` in the matrix ``values``, or else the vector ``values``."""
+
+    name: str
+    values: Any
+    place: int | None = None
+
+
 class Dataset(NamedTuple):
     A: Matrix
     B: Matrix
@@ -26,10 +37,14 @@ class Dataset(NamedTuple):
     responses: list[str]
     #: The options of `tls` that the flags for the error model give.
     model: dict[str, Any]
+    #: The labels for ``--group``.
+    groups: Column | None = None
+    #: All that the files hold, if the rows are to be written out again.
+    columns: Sequence[Column] = ()
 
 
 def add_arguments(parser: argparse.ArgumentParser, optional: bool = False) -> None:
-    kinds = "CSV or other delimited text, .xlsx, Parquet, .npy, .npz or Matrix Market"
+    kinds = "delimited text, a workbook, Parquet, .npy, .npz, .mat or Matrix Market; - for standard input"
     parser.add_argument("file", metavar="FILE", nargs="?" if optional else None, help=kinds)
     parser.add_argument("b_file", metavar="B_FILE", nargs="?", help="a second file, which holds B")
 
@@ -44,6 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser, optional: bool = False) -> No
     text.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     text.add_argument("--encoding", type=_encoding, help="such as utf-8, utf-16 or cp1251")
     text.add_argument("--sheet", help="of a workbook: its name, or its number from 1")
+    text.add_argument("--summary-rows", choices=("drop", "keep"), help="what to do with rows such as Total or Mean")
     text.add_argument("--drop-missing", action="store_true", help="leave out rows where a chosen cell is not a number")
 
 
@@ -63,58 +79,136 @@ def _encoding(text: str) -> str:
     return codecs.lookup(text).name
 
 
-def read(options: argparse.Namespace, load: Loader = Table.load, with_model: bool = False) -> Dataset:
+def read(
+    options: argparse.Namespace, load: Loader = Table.load, with_model: bool = False, every_column: bool = False
+) -> Dataset:
     with contextlib.ExitStack() as open_files:
         tables = _tables(options, open_files)
         left, right = tables[0], tables[-1]
-        weights, errors = model_flags.columns_in(left, options) if with_model else ([], [])
-        predictors, responses = _columns(left, right, options, {*weights, *errors} - {None})
+        roles = model_flags.columns_in(left, options) if with_model else model_flags.Roles()
+        predictors, responses = _columns(left, right, options, roles)
         model = model_flags.small_options(options, left, predictors, len(predictors + responses)) if with_model else {}
-        groups = {
-            "A": predictors,
-            "B": responses if left is right else [],
-            "weights": weights,
-            "errors": [predictors[0] if column is None else column for column in errors],
-        }
-        groups = {name: columns for name, columns in groups.items() if columns}
-        loaded = dict(zip(groups, load(left, list(groups.values())), strict=True))
-        B = loaded["B"] if left is right else load(right, [responses])[0]
+        numbers = {"A": predictors, "B": responses if left is right else [], **roles.numbers(predictors[0])}
+        numbers = {role: columns for role, columns in numbers.items() if columns}
+        loaded, left_columns = _load(left, numbers, roles.group, every_column, load)
+        right_columns: dict[int, Column] = {}
+        if left is not right:
+            more, right_columns = _load(right, {"B": responses}, [], every_column, load)
+            loaded |= more
     if not loaded["A"].shape[0]:
         raise ValueError(f"{left.source} has no rows of numbers" + " without a missing value" * bool(left.dropped))
-    if left.dropped:
-        warnings.warn(f"{left.source}: left out {left.dropped:,} of its rows, for missing values", stacklevel=1)
-    if weights:
-        model["weights"] = dense(loaded["weights"])[:, 0]
-    if errors:
-        model["noise_std"] = model_flags.entry_errors(loaded["errors"], errors, options.noise_kind)
-    return Dataset(loaded["A"], B, list(map(left.label, predictors)), list(map(right.label, responses)), model)
+    names = [list(map(left.label, predictors)), list(map(right.label, responses))]
+    _tell(tables, predictors, names[0] + names[1], options)
+    model |= model_flags.long_options(loaded, roles, options)
+    groups = _labels(left, left_columns[roles.group[0]]) if roles.group else None
+    columns = [left_columns[column] for column in sorted(left_columns)] if every_column else []
+    # The two tables of one file may share their columns.
+    shared = set(left.names) if left.source == right.source else set()
+    columns += [each for _, each in sorted(right_columns.items()) if each.name not in shared]
+    return Dataset(loaded["A"], loaded["B"], names[0], names[1], model, groups, columns)
 
 
 def _tables(options: argparse.Namespace, open_files: contextlib.ExitStack) -> list[Table]:
     reading = ReadOptions(*(getattr(options, name) for name in ReadOptions._fields))
     paths = [options.file] if options.b_file is None else [options.file, options.b_file]
+    if [*paths, getattr(options, "noise_cov", None)].count(files.STANDARD_INPUT) > 1:
+        raise ValueError("only one file can be -, for standard input")
     tables = [table for path in paths for table in files.read(path, reading, open_files)]
     if len(tables) > 2:
         raise ValueError(f"too many matrices for A and B: {', '.join(table.source for table in tables)}")
     if options.drop_missing and (len(tables) > 1 or tables[0].chunks is None):
-        raise ValueError("--drop-missing needs A and B in one table: text, .xlsx or Parquet")
+        raise ValueError("--drop-missing needs A and B in one table: text, a workbook or Parquet")
     return tables
 
 
-def _columns(left: Table, right: Table, options: argparse.Namespace, taken: set[Any]) -> tuple[list[int], list[int]]:
-    """Those of A and of B. By default, none that is ``taken`` for weights or errors."""
+def _columns(
+    left: Table, right: Table, options: argparse.Namespace, roles: model_flags.Roles
+) -> tuple[list[int], list[int]]:
+    """Those of A and of B. By default, none that has another role."""
     predictors = left.find("--predictors", options.predictors or ())
-    responses = right.find("--response", options.response or ())
+    responses, taken = right.find("--response", options.response or ()), roles.taken
     if left is right:
-        responses = responses or [max(set(range(left.width)) - taken, default=0)]
+        responses = responses or [left.last_but("--response", taken)]
     else:
         responses = responses or right.all_but("--response")
-    predictors = predictors or left.all_but("--predictors", [*taken, *responses * (left is right)])
+    predictors = predictors or left.all_but("--predictors", {*taken, *responses * (left is right)})
+    if not responses:
+        raise ValueError(f"{right.source} has no column of numbers for B")
     if not predictors:
         raise ValueError(
-            f"{left.source} has no column left for A, of {left.width} in all; "
-            "a fit needs one for A and one for B, or B in a second file"
+            f"{left.source} has no column left for A, of {left.width - left.margin} in all"
+            + f", without {_described(left, left.unused)}" * any(left.unused.values())
+            + "; a fit needs one of numbers for A and one for B, or B in a second file"
         )
     if left is right and (both := set(predictors).intersection(responses)):
         raise ValueError(f"{left.label(min(both))!r} is in both A and B; choose B with --response")
+    if both := set(roles.group).intersection(predictors + responses * (left is right)):
+        raise ValueError(f"--group: {left.label(min(both))!r} is the same all through a group, so it cannot be fitted")
+    left.passed_over -= {*predictors, *responses * (left is right)}
     return predictors, responses
+
+
+def _load(
+    table: Table, numbers: dict[str, list[int]], labels: Sequence[int], every_column: bool, load: Loader
+) -> tuple[dict[str, Matrix], dict[int, Column]]:
+    """The matrix of each role; and the columns of ``labels``, or all."""
+    wanted = [c for c in range(table.width) if table.unused.get(c) != BLANK] if every_column else labels
+    places = {c: (role, place) for role, columns in numbers.items() for place, c in enumerate(columns) if wanted}
+    table.kept = [column for column in wanted if column not in places]
+    loaded = dict(zip(numbers, load(table, list(numbers.values())), strict=True))
+    columns = {c: Column(table.label(c), loaded[places[c][0]], places[c][1]) for c in wanted if c in places}
+    if table.kept and table.cells:
+        columns |= {c: Column(table.label(c), each) for c, each in zip(table.kept, table.cells(table.kept), strict=True)}
+    elif table.kept:
+        (others,) = table.load([table.kept])
+        columns |= {column: Column(table.label(column), others, place) for place, column in enumerate(table.kept)}
+    return loaded, columns
+
+
+def _labels(table: Table, column: Column) -> Column:
+    import pyarrow
+
+    values = column.values if column.place is None else dense(column.values[:, [column.place]])[:, 0]
+    if isinstance(values, np.ndarray):
+        values = pyarrow.array(values.astype(values.dtype.newbyteorder("=")), from_pandas=True)
+    if pyarrow.types.is_dictionary(values.type):
+        values = values.cast(values.type.value_type)
+    is_number = pyarrow.types.is_integer(values.type) or pyarrow.types.is_floating(values.type)
+    absent = np.asarray(values.is_null(nan_is_null=True))
+    labels = np.asarray(values if is_number else values.cast("string"))
+    if (absent := absent if is_number else absent | (labels == "")).any():
+        raise ValueError(
+            f"--group: {table.source} has no label in {column.name!r} for row {absent.argmax() + 1:,} of its data; "
+            "fill it in, or remove the row"
+        )
+    return Column(column.name, labels)
+
+
+def _described(table: Table, columns: Collection[int]) -> str:
+    """Such as "'id', 'site' (text) and column 1 (row numbers)"."""
+    by_reason = defaultdict(list)
+    for column in sorted(columns):
+        named = table.names and table.names[column]
+        by_reason[table.unused[column]].append(repr(table.label(column)) if named else table.label(column))
+    return " and ".join(f"{listed(names)} ({reason})" for reason, names in by_reason.items() if reason != BLANK)
+
+
+def _tell(tables: Sequence[Table], predictors: list[int], fitted: list[str], options: argparse.Namespace) -> None:
+    """All that was left out, or was fitted though it may not be data."""
+    left, notes = tables[0], [note for table in tables for note in table.notes]
+    for table in tables:
+        passed = table.passed_over
+        if table.arrays and len(tables) > 1 and table.source == tables[-1].source == left.source:
+            passed = {c for c in passed if table.label(c) not in fitted} if table is left else set()
+        if described := _described(table, passed):
+            notes.append(f"{table.source}: left out {described}")
+        if table.dropped:
+            notes.append(f"{table.source}: left out {table.dropped:,} of its rows, for missing values")
+    counters = [column for column in predictors if column in left.counters]
+    if counters and len(predictors) > 1 and not options.predictors:
+        notes.append(
+            f"{left.source}: {left.label(counters[0])!r} counts the rows, and is fitted as a predictor; "
+            "if that is not meant, choose them with --predictors"
+        )
+    for note in notes:
+        warnings.warn(note, stacklevel=1)

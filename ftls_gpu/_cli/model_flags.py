@@ -2,30 +2,56 @@
 
 import argparse
 import contextlib
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ftls_gpu._backends.matrices import Matrix, dense
+from ftls_gpu._backends.matrices import Matrix, computed, dense
 from ftls_gpu._files import formats as files
 from ftls_gpu._files.table import ReadOptions, Table
 
 _POWERS = {"std": 1.0, "variance": 0.5, "precision": -0.5}
 #: In ``--noise-columns``, for a column that is exact.
 EXACT = "0"
+FORMULAS = ("auto", "first-order", "second-order", "sandwich", "jackknife")
+
+
+class Roles(NamedTuple):
+    """The columns that flags name for something other than A and B. Each list but ``errors`` has at most one."""
+
+    weights: Sequence[int] = ()
+    #: With None for a variable that is exact.
+    errors: Sequence[int | None] = ()
+    correlation: Sequence[int] = ()
+    group: Sequence[int] = ()
+
+    @property
+    def taken(self) -> set[int]:
+        return {column for columns in self for column in columns if column is not None}
+
+    def numbers(self, filler: int) -> dict[str, list[int]]:
+        """Those to read as numbers. The column ``filler`` is read for an exact variable, and then ignored."""
+        errors = [filler if column is None else column for column in self.errors]
+        return {"weights": list(self.weights), "errors": errors, "correlation": list(self.correlation)}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     model = parser.add_argument_group("error model", "errors are listed for the predictors and then the responses")
     model.add_argument("--intercept", "--fit-intercept", action="store_true", help="fit an offset")
     model.add_argument("--exact-columns", metavar="COLUMNS", action="append", help="predictors that have no error")
-    model.add_argument("--weights", metavar="COLUMN", help="a precision for each row")
+    weights = model.add_mutually_exclusive_group()
+    weights.add_argument("--weights", metavar="COLUMN", help="a precision for each row")
+    weights.add_argument("--proportional", action="store_true", help="errors grow with the level: weighted Deming")
     noise = model.add_mutually_exclusive_group()
     noise.add_argument("--noise-std", metavar="NUMBERS", type=_numbers, help="the error of each column, such as 0.1,2")
     noise.add_argument("--noise-cov", metavar="FILE", help="a file with the covariance matrix of a row's errors")
     noise.add_argument("--noise-columns", metavar="COLUMNS", help=f"those with each entry's error; {EXACT} for none")
     model.add_argument("--noise-kind", choices=_POWERS, help="what the noise columns hold (default: std)")
+    model.add_argument("--correlation", metavar="COLUMN", help="of each point's two errors, with --noise-columns")
+    model.add_argument("--absolute-noise", action="store_true", help="trust the errors: do not scale them to the fit")
+    model.add_argument("--uncertainty", choices=FORMULAS, help="the formula for standard errors (default: auto)")
 
 
 def _numbers(text: str) -> list[float]:
@@ -36,18 +62,37 @@ def _numbers(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"must be numbers with commas between them, not {text!r}; {hint}") from None
 
 
-def columns_in(table: Table, options: argparse.Namespace) -> tuple[list[int], list[int | None]]:
-    """The column of weights, if any, and those of errors, with None for an exact one."""
-    weights = table.find("--weights", [options.weights]) if options.weights else []
-    if len(weights) > 1:
-        raise ValueError(f"--weights takes one column; got {options.weights!r}")
+def check(options: argparse.Namespace) -> None:
+    """Flags that do not go together. Before the read, which may be long."""
     if options.noise_kind and not options.noise_columns:
         raise ValueError("--noise-kind says what --noise-columns hold, so it needs that flag")
-    words = [word.strip() for word in options.noise_columns.split(",")] if options.noise_columns else []
-    exact = [word == EXACT and word not in table.names for word in words]
-    return weights, [
-        None if none else table.find("--noise-columns", [word])[0] for word, none in zip(words, exact, strict=True)
-    ]
+    if options.correlation and len((options.noise_columns or "").split(",")) != 2:
+        raise ValueError("--correlation is for a line, and needs --noise-columns with the errors of x and of y")
+    if options.proportional and options.noise_columns:
+        raise ValueError("--proportional sets each row's errors, so leave out --noise-columns, or use --noise-std")
+    if options.absolute_noise and not (options.noise_std or options.noise_cov or options.noise_columns or options.weights):
+        raise ValueError("--absolute-noise needs errors to trust: give --noise-std, --noise-columns or --noise-cov")
+    if options.eps is not None:
+        refuse(options, ("correlation", "proportional", "absolute_noise", "uncertainty"), "--eps")
+
+
+def refuse(options: argparse.Namespace, names: Sequence[str], beside: str) -> None:
+    for name in names:
+        if (value := getattr(options, name)) is not None and value is not False and value != "auto":
+            raise ValueError(f"--{name.replace('_', '-')} does not go with {beside}; leave out one of them")
+
+
+def columns_in(table: Table, options: argparse.Namespace) -> Roles:
+    def one(flag: str, value: str | None) -> list[int]:
+        if len(found := table.find(flag, [value]) if value else []) > 1:
+            raise ValueError(f"{flag} takes one column; got {value!r}")
+        return found
+
+    errors: list[int | None] = []
+    for word in map(str.strip, options.noise_columns.split(",") if options.noise_columns else ()):
+        errors += [None] if word == EXACT and word not in table.names else table.find("--noise-columns", [word])
+    weights, correlation = one("--weights", options.weights), one("--correlation", options.correlation)
+    return Roles(weights, errors, correlation, one("--group", options.group))
 
 
 def small_options(options: argparse.Namespace, table: Table, predictors: list[int], k: int) -> dict[str, Any]:
@@ -57,19 +102,50 @@ def small_options(options: argparse.Namespace, table: Table, predictors: list[in
         raise ValueError(
             f"--exact-columns: {table.label(strays[0])!r} is not a predictor; give a response --noise-std 0"
         )
-    listed = options.noise_std or (options.noise_columns.split(",") if options.noise_columns else None)
+    listed = options.noise_std or columns_in(table, options).errors
     if listed and len(listed) != k:
         flag = "--noise-std" if options.noise_std else "--noise-columns"
         raise ValueError(f"{flag} needs {k} entries, for the predictors and then the responses; got {len(listed)}")
     model = {"fit_intercept": options.intercept, "exact_columns": list(map(predictors.index, exact))}
-    if options.noise_cov:
-        with contextlib.ExitStack() as open_files:
-            matrix = files.read(options.noise_cov, ReadOptions(), open_files)[0]
-            return model | {"noise_cov": dense(matrix.load([list(range(matrix.width))])[0])}
-    return model | {"noise_std": options.noise_std}
+    if options.proportional and k != 2:
+        raise ValueError(f"--proportional is for a line, not {k} columns; choose x and y with --predictors and --response")
+    model |= {"weights": "proportional"} if options.proportional else {}
+    model |= {name: value for name in ("absolute_noise", "uncertainty") if (value := getattr(options, name))}
+    return model | ({"noise_cov": _matrix_in(options.noise_cov)} if options.noise_cov else {"noise_std": options.noise_std})
 
 
-def entry_errors(values: Matrix, columns: Sequence[int | None], kind: str | None) -> Matrix:
+def _matrix_in(path: str) -> Matrix:
+    with contextlib.ExitStack() as open_files:
+        table, *others = files.read(path, ReadOptions(summary_rows="keep"), open_files)
+        if others or not (columns := sorted(set(range(table.width)).difference(table.unused))):
+            raise ValueError(f"--noise-cov: {path} must hold one matrix of numbers")
+        matrix = dense(table.load([columns])[0])
+    for note in table.notes:
+        warnings.warn(note, stacklevel=1)
+    return matrix
+
+
+def long_options(loaded: dict[str, Matrix], roles: Roles, options: argparse.Namespace) -> dict[str, Any]:
+    """The options of `tls` that have a value for each row."""
+    model = {"weights": dense(loaded["weights"])[:, 0]} if roles.weights else {}
+    if not roles.errors:
+        return model
+    errors = _entry_errors(loaded["errors"], roles.errors, options.noise_kind)
+    if not roles.correlation:
+        return model | {"noise_std": errors}
+    errors, correlation = computed(errors), dense(computed(loaded["correlation"]))[:, 0]
+    for flag, bad, cause in (
+        ("--correlation", ~(abs(correlation) <= 1), "is not between -1 and 1"),
+        ("--noise-columns", ~(errors >= 0).all(axis=1), "is negative"),  # which its square would hide
+    ):
+        if bad.any():
+            raise ValueError(f"{flag}: the value in row {bad.argmax()} (counting from 0) {cause}")
+    covariance = errors[:, :, None] * errors[:, None, :]
+    covariance[:, [0, 1], [1, 0]] *= correlation[:, None]
+    return model | {"noise_cov": covariance}
+
+
+def _entry_errors(values: Matrix, columns: Sequence[int | None], kind: str | None) -> Matrix:
     """``values`` has a column for each of ``columns``; that of an exact one may hold anything finite."""
     if not hasattr(values, "map_blocks"):
         return _standard_deviations(values, columns, kind or "std")

@@ -1,58 +1,161 @@
-"""The picture that ``ftls solve --plot`` draws: the fit, and its residuals."""
+"""The pictures that ``ftls solve --plot`` draws: one fit with its residuals, or the coefficients of many."""
 
 import importlib.util
-from pathlib import Path
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ftls_gpu import TLSResult
-from ftls_gpu._backends.matrices import computed, dense
-from ftls_gpu._numerics.linalg import Array, to_numpy
+from ftls_gpu._backends.matrices import Matrix, computed, dense
+from ftls_gpu._files import writing
+from ftls_gpu._files.escaping import printable
+from ftls_gpu._numerics.linalg import Array, namespace, to_numpy
 
 from .dataset import Dataset
+from .many import Fits
+from .output import on_host
 
-_MAX_POINTS, _MAX_RESPONSES = 5000, 4
+_MAX_POINTS, _MAX_ERRORS, _MAX_PANELS, _MAX_LABELS, _MAX_NAME = 5000, 500, 4, 40, 60
 _FORMATS = (".png", ".svg", ".pdf", ".jpg")
+_POINT, _ERROR, _LINE = "#37474f", "#90a4ae", "#1565c0"
 
 
-def check(path: str) -> None:
+def check(path: str, inputs: Sequence[str]) -> None:
     """Before the read, which may be long."""
-    if Path(path).suffix.lower() not in _FORMATS:
-        raise ValueError(f"--plot needs the name of a file that ends in {', '.join(_FORMATS)}; got {path!r}")
-    if not Path(path).parent.is_dir():
-        raise ValueError(f"--plot: there is no folder {Path(path).parent}")
+    writing.check_target("--plot", path, _FORMATS, inputs)
     if not importlib.util.find_spec("matplotlib"):
         raise ValueError("--plot needs matplotlib; in a clone, pip install '.[plot]'")
 
 
-def save(path: str, data: Dataset, fit: TLSResult) -> None:
+def save(path: str, data: Dataset, fit: TLSResult, fitted_A: Matrix, fitted_B: Matrix) -> None:
+    """``fitted_A`` and ``fitted_B`` are the data where it was fitted, which may be a GPU."""
     from matplotlib.figure import Figure
 
-    (m, n), step = data.A.shape, -(-data.A.shape[0] // _MAX_POINTS)
-    A, B = computed(data.A[::step]), dense(computed(data.B[::step])).real
-    x, intercept = to_numpy(fit.x).reshape(n, -1), to_numpy(fit.intercept).reshape(-1)
-    errors: Any = data.model.get("noise_std")
-    errors = computed(errors[::step]) if getattr(errors, "ndim", 0) == 2 else None
-    fitted, shown = (A @ x + intercept).real, min(x.shape[1], _MAX_RESPONSES)
+    (m, n), d = data.A.shape, len(data.responses)
+    step, shown = -(-m // _MAX_POINTS), min(d, _MAX_PANELS)
+    A, B = computed(data.A[::step]), on_host(data.B[::step]).real
+    x, intercept = to_numpy(fit.x).reshape(n, d), to_numpy(fit.intercept).reshape(d)
+    fitted, is_real = (A @ x + intercept).real, x.dtype.kind != "c"
+    has_errors = is_real and any(data.model.get(name) is not None for name in ("noise_std", "noise_cov", "weights"))
+    residuals = on_host(fit.residuals(fitted_A, fitted_B)[::step]) if has_errors else B - fitted
     figure = Figure(figsize=(10, 0.4 + 3.8 * shown), layout="constrained")
     for j, (left, right) in enumerate(figure.subplots(shown, 2, squeeze=False)):
-        name = data.responses[j]
-        across, label = (dense(A)[:, 0].real, data.predictors[0]) if n == 1 else (fitted[:, j], f"fitted {name}")
-        if errors is not None:
-            left.errorbar(across, B[:, j], errors[:, -1], errors[:, 0] if n == 1 else None, "none", ecolor="#b0bec5")
-        ends = [np.argmin(across), np.argmax(across)]
-        _panel(left, across, B[:, j], (across[ends], fitted[ends, j]), label, name)
-        _panel(right, across, B[:, j] - fitted[:, j], (across[ends], np.zeros(2)), label, f"{name} less the fit")
-    notes = [f"{len(B):,} of {m:,} rows"] * (step > 1) + [f"{shown} of {x.shape[1]} responses"] * (shown < x.shape[1])
-    figure.suptitle(", ".join(["Total least squares", *notes, *["real parts"] * (x.dtype.kind == "c")]))
-    figure.savefig(path, dpi=110)
+        name = _shown(data.responses[j])
+        across, label = (dense(A)[:, 0].real, _shown(data.predictors[0])) if n == 1 else (fitted[:, j], f"fitted {name}")
+        if (covariances := _covariances(data, step, [0, n + j])) is not None and len(B) <= _MAX_ERRORS:
+            _draw_errors(left, across, B[:, j], covariances, both=n == 1)
+        for axes, up in (left, B[:, j]), (right, residuals[:, j]):
+            axes.plot(across, up, ".", markersize=5 if len(up) < 300 else 2, color=_POINT, zorder=3)
+        grid = np.linspace(across.min(), across.max(), 200)
+        line = (grid * x[0, j] + intercept[j]).real if n == 1 else grid
+        if n > 1 or is_real:
+            left.plot(grid, line, color=_LINE, linewidth=1.2, label="fit")
+        if n == 1 and is_real and (reach := _band(fit, data, grid)) is not None:
+            style = {"color": _LINE, "alpha": 0.18, "linewidth": 0, "label": "95% confidence band"}
+            left.fill_between(grid, line - reach[:, j], line + reach[:, j], **style)
+            if not has_errors:
+                right.fill_between(grid, -reach[:, j], reach[:, j], **style)
+        if len(left.get_legend_handles_labels()[0]) > 1:
+            left.legend(frameon=False, fontsize="small", loc="upper left" if line[-1] >= line[0] else "upper right")
+        right.axhline(0, color=_LINE, linewidth=1.2)
+        _label(left, label, name)
+        _label(right, label, "distance from the fit, in units of its error" if has_errors else f"{name} less the fit")
+    notes = [f"{len(B):,} of {m:,} rows"] * (step > 1) + [f"{shown} of {d} responses"] * (shown < d)
+    _write(figure, path, [*notes, *["real parts"] * (not is_real)])
 
 
-def _panel(axes: Any, across: Array, up: Array, line: tuple[Array, Array], below: str, beside: str) -> None:
-    axes.plot(across, up, ".", markersize=7 if len(up) < 300 else 2, color="#37474f")
-    axes.plot(*line, color="#1565c0")
+def _covariances(data: Dataset, step: int, pair: list[int]) -> Array | None:
+    """Of the errors in two columns of [A B], for each row that is drawn: (rows, 2, 2). None if none were given."""
+    std, covariance, weights = (data.model.get(name) for name in ("noise_std", "noise_cov", "weights"))
+    m, k = data.A.shape[0], len(data.predictors) + len(data.responses)
+    rows = np.arange(0, m, step)
+    if isinstance(weights, str) or (std is None and covariance is None):  # Proportional errors have no stated size.
+        return None
+    if std is not None:
+        std = computed(std[::step]) if getattr(std, "ndim", 0) == 2 else np.tile(std, (len(rows), 1))
+        found = std[:, pair, None] ** 2 * np.eye(2)
+    elif np.shape(covariance) == (k, k) or np.ndim(covariance) == 3:
+        found = np.broadcast_to(np.real(covariance), (m, k, k))[rows][:, pair][:, :, pair]
+    else:  # It is across rows, and ordered column after column.
+        places = rows[:, None] + m * np.array(pair)
+        found = np.real(covariance)[places[:, :, None], places[:, None, :]]
+    if 0 in data.model["exact_columns"]:
+        found = found * [[0, 0], [0, 1]]
+    if weights is not None:
+        weights = computed(weights[::step])
+        found = found / np.where(weights > 0, weights, np.inf)[:, None, None]
+    return found
+
+
+def _draw_errors(axes: Any, across: Array, up: Array, covariances: Array, both: bool) -> None:
+    """Bars of one standard deviation; or, if the errors are correlated, ellipses that reach as far."""
+    from matplotlib.collections import PolyCollection
+
+    if not both or not covariances[:, 0, 1].any():
+        sideways, upward = np.sqrt(covariances[:, 0, 0]), np.sqrt(covariances[:, 1, 1])
+        style = {"ecolor": _ERROR, "elinewidth": 1, "label": "errors (1σ)"}
+        axes.errorbar(across, up, upward, sideways if both else None, "none", **style)
+        return
+    variances, directions = np.linalg.eigh(covariances)
+    angles = np.linspace(0, 2 * np.pi, 60)
+    outlines = directions * np.sqrt(variances.clip(0))[:, None, :] @ np.array([np.cos(angles), np.sin(angles)])
+    outlines = outlines.swapaxes(1, 2) + np.column_stack([across, up])[:, None, :]
+    axes.add_collection(PolyCollection(list(outlines), facecolor="#cfd8dc80", edgecolor=_ERROR, label="errors (1σ)"))
+
+
+def _band(fit: TLSResult, data: Dataset, grid: Array) -> Array | None:
+    """Half the height of the line's confidence band, for each response."""
+    import scipy.special
+
+    if not hasattr(fit, "stderr"):
+        return None
+    freedom = np.inf if data.model.get("absolute_noise") else fit._freedom
+    return scipy.special.stdtrit(freedom, 0.975) * on_host(fit.predict_stderr(namespace(fit.x).asarray(grid)))
+
+
+def save_many(path: str, fits: Fits) -> None:
+    from matplotlib.figure import Figure
+
+    (key, labels), count = fits.keys()[0], len(fits.values)
+    step, shown = -(-count // _MAX_POINTS), min(len(fits.names), _MAX_PANELS)
+    places, values, intervals = np.arange(1, count + 1)[::step], fits.values.real[::step], fits.intervals()[::step]
+    figure = Figure(figsize=(10, 1.2 + 2.4 * shown), layout="constrained")
+    for j, (axes,) in enumerate(figure.subplots(shown, 1, sharex=True, squeeze=False)):
+        if fits.labels is None:
+            axes.fill_between(places, *intervals[:, j].T, color=_LINE, alpha=0.18, linewidth=0)
+            axes.plot(places, values[:, j], "-" if count > 1 else ".", color=_LINE)
+        else:
+            axes.vlines(places, *intervals[:, j].T, color=_ERROR)
+            axes.plot(places, values[:, j], "o", markersize=5 if count < 100 else 1.5, color=_LINE)
+        _label(axes, "", _shown(fits.names[j]))
+    if fits.labels is not None:
+        every = -(-count // _MAX_LABELS)
+        texts = [_shown(str(label), 20) for label in labels[::every]]
+        upright = sum(map(len, texts)) > 80
+        axes.set_xticks(range(1, count + 1, every), texts, parse_math=False, rotation=90 * upright)
+    axes.set_xlabel("first row of the window" if fits.labels is None else _shown(key), parse_math=False)
+    notes = [f"{len(places):,} of " * (step > 1) + f"{count:,} fits with 95% intervals"]
+    _write(figure, path, notes + [f"{shown} of {len(fits.names)} parameters"] * (shown < len(fits.names)))
+
+
+def _shown(name: str, most: int = _MAX_NAME) -> str:
+    name = printable(name)
+    return name if len(name) <= most else name[: most - 1] + "…"
+
+
+def _label(axes: Any, below: str, beside: str) -> None:
     # A name such as $x$ is not a formula.
     axes.set_xlabel(below, parse_math=False)
     axes.set_ylabel(beside, parse_math=False)
     axes.spines[["top", "right"]].set_visible(False)
+
+
+def _write(figure: Any, path: str, notes: list[str]) -> None:
+    figure.suptitle(", ".join(["Total least squares", *notes]))
+    with writing.replacing(path) as draft, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")  # Matplotlib warns once for each character that its font lacks.
+        figure.savefig(draft, dpi=110)
+    if caught:
+        warnings.warn(f"{path}: {caught[0].message}", stacklevel=1)

@@ -2,20 +2,19 @@
 
 import argparse
 import contextlib
-import json
+from typing import Any
 
-import numpy as np
-
-from ftls_gpu import TLSResult, ftls, tls
+from ftls_gpu import TLSResult, batched_tls, ftls, tls
 from ftls_gpu._api.driver import NONGENERIC_CHOICES
-from ftls_gpu._backends.matrices import dense, is_cupy, is_dask
-from ftls_gpu._files import streaming
-from ftls_gpu._numerics.linalg import Array, to_numpy
+from ftls_gpu._backends.matrices import dense, is_dask
+from ftls_gpu._files import streaming, writing
+from ftls_gpu._files.escaping import printable
+from ftls_gpu._files.table import Table
 from ftls_gpu._results.summary import describe
 from ftls_gpu._solvers.exact import auto as exact
 from ftls_gpu._solvers.sketched import auto as sketched
 
-from . import dataset, model_flags, plot, scheduling
+from . import dataset, json_report, many, model_flags, output, plot, scheduling
 from .arguments import whole
 from .placement import Placement, where
 
@@ -24,7 +23,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     dataset.add_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print one object instead of the summary")
     parser.add_argument("--plot", metavar="IMAGE", nargs="?", const="fit.png", help="draw the fit (default: fit.png)")
+    parser.add_argument("--output", metavar="FILE", help="write the rows and their fit as .csv, .xlsx or .parquet")
     model_flags.add_arguments(parser)
+    many.add_arguments(parser)
 
     large = parser.add_argument_group("large files", "these are streamed by Dask, if it is installed")
     large.add_argument("--stream", action="store_true", help="stream the file, however small")
@@ -49,30 +50,66 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     _check_method(options.method, options.eps)
-    if options.plot:
-        plot.check(options.plot)
+    model_flags.check(options)
+    is_many = many.check(options)
+    _check_targets(options)
     placement = Placement.chosen(options.device)
     with contextlib.ExitStack() as cleanup:
         loader = streaming.Loader(cleanup, options.stream, on_cluster=bool(options.scheduler))
         if options.scheduler:
             cleanup.enter_context(scheduling.on_cluster(options.scheduler))
-        data = dataset.read(options, loader, with_model=True)
+        every_column = bool(options.output) and not is_many
+        data = dataset.read(options, Table.load if is_many else loader, with_model=True, every_column=every_column)
         if not options.scheduler and (is_dask(data.A) or is_dask(data.B)):
             cleanup.enter_context(scheduling.locally())
-        fit = _fitted(data, placement, options)
-        print(_as_json(fit) if options.json else describe(fit, data.predictors, data.responses, where(fit.x)))
-        if options.plot:
-            plot.save(options.plot, data, fit)
+        (_solve_many if is_many else _solve_one)(data, _arguments(data, placement), options)
     return 0
 
 
-def _fitted(data: dataset.Dataset, placement: Placement, options: argparse.Namespace) -> TLSResult:
+def _solve_one(data: dataset.Dataset, arguments: dict[str, Any], options: argparse.Namespace) -> None:
+    chosen = {name: getattr(options, name) for name in ("method", "rank", "lam", "nongeneric")}
+    arguments |= {name: value for name, value in chosen.items() if value is not None}
+    fit = tls(**arguments) if options.eps is None else ftls(**arguments, eps=options.eps, rng=options.seed)
+    # Files come first, as a reader of standard output may stop early.
+    if options.output:
+        output.save(options.output, data, fit, arguments["A"], arguments["B"])
+    if options.plot:
+        plot.save(options.plot, data, fit, arguments["A"], arguments["B"])
+    print(json_report.of_fit(fit, data) if options.json else _summary(fit, data))
+
+
+def _solve_many(data: dataset.Dataset, arguments: dict[str, Any], options: argparse.Namespace) -> None:
+    arguments.pop("uncertainty", None)  # It can only be "auto".
+    if options.window and options.window > data.A.shape[0]:
+        raise ValueError(f"--window must be at most the {data.A.shape[0]:,} rows; got {options.window:,}")
+    arguments |= {"A": dense(arguments["A"]), "B": dense(arguments["B"])}
+    fits = many.Fits(batched_tls(**arguments, groups=data.groups and data.groups.values, window=options.window), data)
+    if options.output:
+        names, columns = zip(*fits.columns(), strict=True)
+        writing.write(options.output, names, [columns], len(columns[0]))
+    if options.plot:
+        plot.save_many(options.plot, fits)
+    print(json_report.of_fits(fits) if options.json else fits.summary())
+
+
+def _arguments(data: dataset.Dataset, placement: Placement) -> dict[str, Any]:
+    """Those of the fit, with all that is as long as the data on the chosen device."""
     long = {"A": data.A, "B": dense(data.B)[:, 0] if data.B.shape[1] == 1 else data.B}
     long |= {name: value for name in ("weights", "noise_std") if hasattr(value := data.model.get(name), "ndim")}
-    chosen = {name: getattr(options, name) for name in ("method", "rank", "lam", "nongeneric")}
-    arguments = data.model | dict(zip(long, placement.place(list(long.values())), strict=True))
-    arguments |= {name: value for name, value in chosen.items() if value is not None}
-    return tls(**arguments) if options.eps is None else ftls(**arguments, eps=options.eps, rng=options.seed)
+    long |= {"noise_cov": value} if getattr(value := data.model.get("noise_cov"), "ndim", 0) == 3 else {}
+    return data.model | dict(zip(long, placement.place(list(long.values())), strict=True))
+
+
+def _summary(fit: TLSResult, data: dataset.Dataset) -> str:
+    return describe(fit, list(map(printable, data.predictors)), list(map(printable, data.responses)), where(fit.x))
+
+
+def _check_targets(options: argparse.Namespace) -> None:
+    inputs = [path for path in (options.file, options.b_file, options.noise_cov) if path]
+    if options.output is not None:
+        writing.check_target("--output", options.output, writing.ENDINGS, inputs)
+    if options.plot:
+        plot.check(options.plot, inputs)
 
 
 def _check_method(method: str, eps: float | None) -> None:
@@ -82,19 +119,3 @@ def _check_method(method: str, eps: float | None) -> None:
             f"--method must be one of {', '.join(exact.METHODS)} without --eps, "
             f"or one of {', '.join(sketched.METHODS)} with it; got {method!r}"
         )
-
-
-def _as_json(fit: TLSResult) -> str:
-    fields = {"intercept": fit.intercept, "residual_variance": fit.residual_variance}
-    if hasattr(fit, "stderr"):
-        fields |= {"stderr": fit.stderr, "intercept_stderr": fit.intercept_stderr}
-    route = {"rank": fit.rank, "method": fit.method, "device": "cuda" if is_cupy(fit.x) else "cpu"}
-    first = {"x": _plain(fit.x), "cost": _plain(fit.cost)}
-    return json.dumps(first | route | {name: _plain(value) for name, value in fields.items()})
-
-
-def _plain(values: Array) -> object:
-    values = np.asarray(values) if isinstance(values, float) else to_numpy(values)
-    if values.dtype.kind == "c":
-        return {"real": _plain(values.real), "imag": _plain(values.imag)}
-    return np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()  # JSON has no infinity.

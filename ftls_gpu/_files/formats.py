@@ -1,117 +1,100 @@
 """Opening a file of any supported format. Its first bytes decide which, not its name."""
 
 import contextlib
-import gzip
-import io
+import importlib
 import os
+import re
+import sys
 import zipfile
-from typing import Any, BinaryIO, cast
+from pathlib import PurePosixPath
 
-import numpy as np
-
-from ftls_gpu._backends.matrices import Matrix, checked_matrix
-from ftls_gpu._inputs.arrays import as_arrays
-
-from . import parquet
+from . import arrays, limits, parquet
 from .delimited import read_delimited
+from .matrix_market import read_matrix_market
 from .npy import read_npy
 from .spreadsheet import read_workbook
-from .table import ReadOptions, Table, reading
+from .streams import Stream
+from .table import ReadOptions, Table, listed, reading
 
-_PAIRS = (("a", "b"), ("x", "y"), ("arr_0", "arr_1"))
+STANDARD_INPUT = "-"
+#: The module that opens each.
+_COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"BZh[1-9](?:1AY&SY|\x17rE8P)": "bz2", rb"\xfd7zXZ\0": "lzma"}
+_UNPACK, _EXPORT = "unpack it first", "save the table as CSV"
+_OTHERS = {
+    rb"(?s).{257}ustar[\0 ]": ("a tar archive", _UNPACK),
+    rb"\x28\xb5\x2f\xfd": ("compressed with Zstandard", _UNPACK),
+    rb"7z\xbc\xaf|Rar!\x1a": ("a 7-Zip or RAR archive", _UNPACK),
+    rb"MATLAB 7\.3": ("a MATLAB file of version 7.3", "save it with the option -v7"),
+    rb"\x89HDF": ("an HDF5 file", _EXPORT),
+    rb"%PDF-": ("a PDF document", _EXPORT),
+    rb"(?i)(?:\xef\xbb\xbf)?\s*<(?:\?xml|!doctype|html|table)": ("HTML or XML", _EXPORT),
+    rb'\s*(?:\[\s*[\[{]\s*["\d-]|\{\s*")': ("JSON", _EXPORT),
+}
 
 
 def read(path: str, options: ReadOptions, open_files: contextlib.ExitStack) -> list[Table]:
     """One table; or two, if the file holds A and B apart."""
+    if path == STANDARD_INPUT:
+        if sys.stdin is None or sys.stdin.isatty():
+            raise ValueError("FILE is -, but nothing is piped to standard input")
+        return _read(Stream("standard input", sys.stdin.buffer), None, options, open_files)
     if os.path.isdir(path):
-        return [parquet.read_parquet(path, parquet.files_in(path), options)]
-    file: BinaryIO = open_files.enter_context(open(path, "rb"))  # noqa: SIM115
-    on_disk = file.seekable()
-    if not on_disk:
-        file = io.BytesIO(file.read())
-    size = file.seek(0, os.SEEK_END)
-    if _head(file).startswith(b"\x1f\x8b"):
-        file, on_disk = cast(BinaryIO, open_files.enter_context(_Unzipped(path, file))), False
+        return [parquet.read_folder(path, options)]
+    stream = Stream(path, open_files.enter_context(open(path, "rb")))  # noqa: SIM115
+    return _read(stream, None if stream.size is None else os.path.realpath(path), options, open_files)
 
-    head = _head(file)
+
+def _read(stream: Stream, path: str | None, options: ReadOptions, open_files: contextlib.ExitStack) -> list[Table]:
+    """``path`` is where other processes can open these same bytes, if anywhere."""
+    name, head = stream.name, stream.head
+    if stream.depth > limits.NESTING:
+        raise limits.LimitError(f"{name} is compressed more often than the limit of {limits.NESTING}; {_UNPACK}")
+    for start, module in _COMPRESSIONS.items():
+        if re.match(start, head):
+            unpacked = open_files.enter_context(importlib.import_module(module).open(stream))
+            return _read(Stream(name, unpacked, stream, module), None, options, open_files)
+    for start, (kind, remedy) in _OTHERS.items():
+        if re.match(start, head):
+            raise ValueError(f"{name} is {kind}, which cannot be read here; {remedy}")
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return _read_zip(stream, options, open_files)
     if head.startswith(b"\x93NUMPY"):
-        if on_disk:
-            return [read_npy(path, file, size)]
-        with reading(path, ".npy"):
-            arrays = {path: np.load(io.BytesIO(file.read()))}
-    elif head.startswith(b"PAR1"):
-        return [parquet.read_parquet(path, [os.path.abspath(path) if on_disk else io.BytesIO(file.read())], options)]
-    elif head.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(f"{path} is an old or encrypted Excel workbook; save it as .xlsx or CSV")
-    elif head.startswith(b"PK\x03\x04"):
-        file = file if on_disk else io.BytesIO(file.read())
-        with reading(path, ".npz or .xlsx"):
-            is_workbook = "xl/workbook.xml" in zipfile.ZipFile(file).namelist()
-            file.seek(0)
-        if is_workbook:
-            return [read_workbook(path, file, options, open_files)]
-        with reading(path, ".npz"):
-            arrays = _from_npz(path, file)
-    elif head.lstrip(b"\xef\xbb\xbf \t\r\n").lower().startswith(b"%%matrixmarket"):
-        with reading(path, "Matrix Market"):
-            arrays = {path: _from_matrix_market(file)}
-    else:
-        return [read_delimited(path, file, size, options, open_files)]
-    return [_as_table(source, array) for source, array in arrays.items()]
+        return [read_npy(name, stream.whole(), path)]
+    if head.startswith(b"PAR1") and b"\x15" in head[:8]:  # A column may be named PAR1.
+        return [parquet.read_file(name, path or stream.whole(), options)]
+    if head.startswith(b"\xd0\xcf\x11\xe0"):
+        return [read_workbook(name, stream.whole(), ".xls", options)]
+    if head[124:128] in (b"\0\1IM", b"\1\0MI"):
+        return arrays.read_mat(name, stream.whole())
+    if head.lstrip(b"\xef\xbb\xbf \t\r\n").lower().startswith(b"%%matrixmarket"):
+        return [arrays.table_of(name, read_matrix_market(name, stream.whole().read()))]
+    return [read_delimited(stream, options)]
 
 
-class _Unzipped(gzip.GzipFile):
-    """Decompresses as it is read, and says which file is damaged."""
-
-    def __init__(self, path: str, file: BinaryIO) -> None:
-        super().__init__(fileobj=file, mode="rb")
-        self._path = path
-
-    def read(self, size: int | None = -1) -> bytes:
-        with reading(self._path, "gzip"):
-            return super().read(size)
-
-    def read1(self, size: int = -1) -> bytes:
-        with reading(self._path, "gzip"):
-            return super().read1(size)
-
-
-def _head(file: BinaryIO) -> bytes:
-    file.seek(0)
-    head = file.read(64)
-    file.seek(0)
-    return head
-
-
-def _from_npz(path: str, file: BinaryIO) -> dict[str, Matrix]:
-    archive = np.load(file)
-    names = cast(list[str], archive.files)
-    if "[Content_Types].xml" in names or "mimetype" in names:
-        raise ValueError("it is an office document, but not an .xlsx workbook; save it as CSV")
-    if {"format", "shape", "data"} <= set(names):
-        import scipy.sparse
-
-        file.seek(0)
-        return {path: scipy.sparse.load_npz(file)}
-    if len(names) == 1 and isinstance(only := archive[names[0]], np.ndarray):
-        return {path: only}
-    for pair in _PAIRS:
-        found = [[name for name in names if name.lower() == wanted] for wanted in pair]
-        if all(len(matches) == 1 for matches in found):
-            return {f"{path}[{name}]": archive[name] for (name,) in found}
-    raise ValueError(f"it must hold one array, or arrays named A and B, or X and y; it holds {', '.join(names)}")
+def _read_zip(stream: Stream, options: ReadOptions, open_files: contextlib.ExitStack) -> list[Table]:
+    """Workbooks and .npz files are zip archives too."""
+    name, file = stream.name, stream.whole()
+    with reading(name, "a zip archive, .npz or workbook"):
+        archive = open_files.enter_context(zipfile.ZipFile(file))
+    members = archive.namelist()
+    if "xl/workbook.xml" in members:
+        return [read_workbook(name, file, ".xlsx", options)]
+    if {"mimetype", "content.xml"} <= set(members):
+        return [read_workbook(name, file, ".ods", options)]
+    if "[Content_Types].xml" in members:
+        raise ValueError(f"{name} is an office document, but not an .xlsx, .xls or .ods workbook; save it as CSV")
+    members = [member for member in members if not _is_clutter(member)]
+    if members and all(member.endswith(".npy") for member in members):
+        return arrays.read_npz(name, file, archive, members)
+    if len(members) != 1:
+        found = f"{len(members)} files: {listed(members)}; unpack it, and name one" if members else "no files"
+        raise ValueError(f"{name} holds {found}")
+    with reading(name, "zip"):
+        member = open_files.enter_context(archive.open(members[0]))
+    return _read(Stream(name, member, stream, "zip"), None, options, open_files)
 
 
-def _from_matrix_market(file: BinaryIO) -> Matrix:
-    import scipy.io
-
-    # SciPy's parser reads past the end of a last line that has no line break, and can crash there.
-    contents = file.read().lstrip(b"\xef\xbb\xbf \t\r\n") + b"\n"
-    if b"\0" in contents:
-        raise ValueError("it is not plain text")
-    return scipy.io.mmread(io.BytesIO(contents), spmatrix=False)
-
-
-def _as_table(source: str, array: Any) -> Table:
-    matrix = checked_matrix(source, as_arrays({source: array})[source])
-    return Table(source, matrix.shape[1], (), matrix=lambda: matrix)
+def _is_clutter(member: str) -> bool:
+    """Folders, and what macOS and Windows add to an archive."""
+    path = PurePosixPath(member)
+    return member.endswith("/") or "__MACOSX" in path.parts or path.name in (".DS_Store", "Thumbs.db")

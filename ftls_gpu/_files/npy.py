@@ -1,4 +1,4 @@
-"""A .npy file on disk: mapped whole, or read a piece at a time."""
+"""NumPy's .npy files. One on disk is mapped whole, or read a piece at a time."""
 
 import math
 import os
@@ -7,10 +7,9 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from ftls_gpu._backends.matrices import checked_matrix
-from ftls_gpu._inputs.arrays import as_arrays
 from ftls_gpu._numerics.linalg import Array
 
+from .arrays import npy_header, table_of
 from .table import Piece, Table, columns_of, reading
 
 _PIECE_BYTES = 2**25
@@ -47,19 +46,26 @@ class Stored(NamedTuple):
             return columns_of(entries(start * width, rows * width).reshape(rows, width), columns)
 
 
-def read_npy(path: str, file: BinaryIO, size: int) -> Table:
-    with reading(path, ".npy"):
-        version = np.lib.format.read_magic(file)
-        read_header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-        shape, by_columns, dtype = read_header(file)
-        if dtype.hasobject:
-            raise ValueError("it holds Python objects, which are not safe to load")
-        if size < (needed := file.tell() + math.prod(shape) * dtype.itemsize):
-            raise ValueError(f"it is cut short, with {size:,} of its {needed:,} bytes")
-    m, width = checked_matrix(path, as_arrays({path: np.broadcast_to(np.zeros((), dtype), shape)})[path]).shape
-    stored = Stored(os.path.abspath(path), file.tell(), (m, width), dtype, by_columns)
+def read_npy(source: str, file: BinaryIO, path: str | None) -> Table:
+    """``path`` is None if the file is held in memory."""
+    size = file.seek(0, os.SEEK_END)
+    with reading(source, ".npy"):
+        file.seek(0)
+        shape, by_columns, dtype = npy_header(file, size)
+        offset, held = file.tell(), None
+        if path is None or not math.prod(shape) * dtype.itemsize:
+            held = np.ndarray(shape, dtype, file.read(), order="F" if by_columns else "C")
 
-    def mapped() -> Array:
-        return np.memmap(path, dtype, "r", stored.offset, stored.shape, "F" if by_columns else "C")
+    def whole() -> Array:
+        return np.memmap(str(path), dtype, "r", offset, shape, "F" if by_columns else "C")
 
-    return Table(path, width, (), matrix=mapped, pieces=stored.pieces)
+    if held is not None or dtype.names:
+        return table_of(source, whole() if held is None else held)
+    # Checked on an array that takes no room, as a file that is streamed is never mapped.
+    width = table_of(source, np.broadcast_to(np.zeros((), dtype), shape)).width
+    stored = Stored(str(path), offset, (shape[0], width), dtype, by_columns)
+
+    def matrix(columns: list[int]) -> Array:
+        return columns_of(whole().reshape(stored.shape), columns)
+
+    return Table(source, width, (), matrix=matrix, pieces=stored.pieces)

@@ -1,122 +1,212 @@
-"""Tables in Parquet: one file, or a folder of them in the order of their names."""
+"""Tables in Parquet: one file, or a folder of them in the order of their names.
 
+A folder named ``key=value`` gives its files a column ``key``, as Hive, Spark and pandas write it.
+"""
+
+import os
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
+from urllib.parse import unquote
 
 import numpy as np
 
 from ftls_gpu._numerics.linalg import Array
 
-from . import progress
-from .table import Piece, ReadOptions, Table, reading
+from . import limits, progress
+from .cells import spelling
+from .table import CHOOSE, INDEX, ROW_NUMBERS, TEXT, Piece, ReadOptions, Table, listed, reading
 
 _PIECE_ENTRIES = 2**22
+_NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
-def files_in(folder: str) -> list[str]:
-    root = Path(folder).resolve()
-    shown = (path for path in root.rglob("*") if not any(part[0] in "._" for part in path.relative_to(root).parts))
-    found = [str(path) for path in shown if path.is_file()]
-    if not found:
-        raise ValueError(f"{folder} is a folder with no files in it; give a file, or a folder of Parquet files")
-    for path in found:
-        with open(path, "rb") as file:
-            if file.read(4) != b"PAR1":
-                raise ValueError(f"{folder}: a folder must hold Parquet files alone, and {Path(path).name} is not one")
+class _Part(NamedTuple):
+    """One file. ``keys`` are the values that its folders give to all its rows."""
+
+    file: str | BinaryIO
+    where: str
+    keys: dict[str, Any]
+
+
+def read_file(source: str, file: str | BinaryIO, options: ReadOptions) -> Table:
+    return _table(source, [_Part(file, source, {})], options)
+
+
+def read_folder(folder: str, options: ReadOptions) -> Table:
     # part.10 comes after part.9.
-    return sorted(
-        found, key=lambda path: [word.zfill(20) if word.isdecimal() else word for word in re.split(r"(\d+)", path)]
-    )
+    paths = sorted(_files_in(Path(folder), {}), key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(20), str(path)))
+    if not paths:
+        raise ValueError(f"{folder} is a folder with no files in it; give a file, or a folder of Parquet files")
+    parts = []
+    for path in paths:
+        if not path.is_file() or _start_of(path) != b"PAR1":
+            raise ValueError(f"{folder}: a folder must hold Parquet files alone, and {path.name} is not one")
+        pairs = (name.partition("=") for name in path.relative_to(folder).parts[:-1])
+        keys = {unquote(key): None if value == _NO_VALUE else unquote(value) for key, sign, value in pairs if sign}
+        parts.append(_Part(os.path.abspath(path), str(path), keys))
+    for key in parts[0].keys:
+        texts = {part.keys.get(key) for part in parts} - {None}
+        if all(spelling.parse(str(text), ".") is not None for text in texts):
+            for part in (part for part in parts if part.keys.get(key) is not None):
+                part.keys[key] = spelling.parse(part.keys[key], ".")
+    return _table(folder, parts, options)
 
 
-def read_parquet(source: str, files: Sequence[str | BinaryIO], options: ReadOptions) -> Table:
+def _start_of(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(4)
+
+
+def _files_in(folder: Path, seen: dict[Path, Path]) -> Iterator[Path]:
+    """Links are followed. Names that start with a dot or an underscore are a writer's own records."""
+    if (first := seen.setdefault(folder.resolve(), folder)) != folder:
+        raise ValueError(f"{folder} and {first} are the same folder, whose rows would count twice; remove the link")
+    for path in folder.iterdir():
+        if path.name[0] not in "._" or "=" in path.name:
+            yield from _files_in(path, seen) if path.is_dir() else [path]
+
+
+def _table(source: str, parts: Sequence[_Part], options: ReadOptions) -> Table:
     import pyarrow.parquet
 
-    footers = []
-    for file in files:
-        with reading(file if isinstance(file, str) else source, "Parquet"):
-            footers.append(pyarrow.parquet.read_metadata(file))
-    schemas = [footer.schema.to_arrow_schema() for footer in footers]
-    index = (schemas[0].pandas_metadata or {}).get("index_columns", ())
-    names = [name for name in schemas[0].names if name not in index]
+    footers, kinds = [], []
+    for part in parts:
+        with reading(part.where, "Parquet"):
+            footers.append(pyarrow.parquet.read_metadata(part.file))
+            limits.check_columns(part.where, footers[-1].num_columns)
+            kinds.append(_kinds(part, footers[-1].schema.to_arrow_schema()))
+    index = (footers[0].schema.to_arrow_schema().pandas_metadata or {}).get("index_columns", ())
+    keys = dict.fromkeys(key for part in parts for key in part.keys)
+    index = [name for name in index if isinstance(name, str) and name not in keys]
+    stored = [name for name in {name: None for each in kinds for name in each} if name not in keys and name not in index]
+    # Keys and the index come last, so that a column's number is that in its file.
+    names = [*stored, *keys, *(name for name in index if not spelling.is_unnamed(name))]
+    masks: list[Array] = []
 
-    def pieces(columns: list[int]) -> list[Piece]:
+    def pieces(columns: list[int], check: bool = True) -> list[Piece]:
         wanted, found = [names[column] for column in columns], list[Piece]()
-        dtype = np.result_type(
-            *(_dtype(file, source, schema, wanted) for file, schema in zip(files, schemas, strict=True))
-        )
-        for file, footer in zip(files, footers, strict=True):
+        dtype = np.result_type(*{_dtype(part, each, wanted) for part, each in zip(parts, kinds, strict=True)})
+        for part, footer in zip(parts, footers, strict=True):
+            size = os.path.getsize(part.file) if isinstance(part.file, str) else part.file.seek(0, os.SEEK_END)
             groups, rows, first = list[int](), 0, 0
             for group in range(footer.num_row_groups):
-                groups, rows = [*groups, group], rows + footer.row_group(group).num_rows
+                groups.append(group)
+                rows += footer.row_group(group).num_rows
                 if rows * len(wanted) >= _PIECE_ENTRIES or group == footer.num_row_groups - 1:
-                    where = file if isinstance(file, str) else source
-                    found.append(
-                        Piece(
-                            rows, dtype, partial(_load, file, where, groups, wanted, dtype, first, options.drop_missing)
-                        )
-                    )
+                    load = partial(_load, part, groups, rows, wanted, dtype, first if check else None)
+                    found.append(Piece(rows, dtype, load))
                     groups, rows, first = [], 0, first + rows
+            limits.check_expansion(part.where, size, first * len(wanted) * dtype.itemsize)
         return found
 
     def chunks(columns: list[int]) -> Iterator[Array]:
-        done, every = 0, pieces(columns)
+        done, every = 0, pieces(columns, check=not options.drop_missing)
         with progress.reading(source, sum(piece.rows for piece in every), unit="row") as tell:
             for piece in every:
                 numbers = piece.load()
+                if options.drop_missing:
+                    masks.append(np.isfinite(numbers).all(axis=1))
+                    numbers = numbers[masks[-1]]
                 table.dropped += piece.rows - len(numbers)
                 tell(done := done + piece.rows)
                 yield numbers
 
-    in_pieces = not options.drop_missing and all(isinstance(file, str) for file in files)
-    table = Table(source, len(names), names, chunks=chunks, pieces=pieces if in_pieces else None)
+    def cells(columns: list[int]) -> list[Any]:
+        wanted = [names[column] for column in columns]
+        with reading(source, "Parquet"):
+            each = [_cells(part, wanted) for part in parts]
+            whole = pyarrow.concat_tables(each, promote_options="permissive").select(wanted)
+        return list((whole.filter(np.concatenate(masks)) if masks else whole).columns)
+
+    in_pieces = not options.drop_missing and all(isinstance(part.file, str) for part in parts)
+    table = Table(source, len(names), names, chunks=chunks, pieces=pieces if in_pieces else None, cells=cells)
+    table.keys = range(len(stored), len(stored) + len(keys))
+    for column, name in enumerate(names):
+        if not any(_is_numeric(each[name]) for each in kinds if name in each):
+            table.unused[column] = TEXT
+            if column < len(stored) and _spells_numbers(parts[0], name):
+                del table.unused[column]  # It is refused if chosen, and never passed over as labels.
+        elif name in index or spelling.is_unnamed(name):
+            table.unused[column] = INDEX if name in index else ROW_NUMBERS
     return table
 
 
-def _dtype(file: object, source: str, schema: Any, wanted: list[str]) -> Any:
-    from pyarrow import types
-
-    where = file if isinstance(file, str) else source
-    for name in wanted:
-        if schema.names.count(name) != 1:
-            raise ValueError(f"{where} has {schema.names.count(name)} columns named {name!r}, and needs one")
-        kind = schema.field(name).type
-        if not any(test(kind) for test in (types.is_floating, types.is_integer, types.is_boolean, types.is_decimal)):
-            raise ValueError(
-                f"{where}: column {name!r} holds {kind}, not numbers; "
-                "choose other columns with --predictors and --response"
-            )
-    return np.float32 if all(types.is_float32(schema.field(name).type) for name in wanted) else np.float64
-
-
-def _load(file: Any, where: str, groups: list[int], wanted: list[str], dtype: Any, first: int, drop: bool) -> Array:
-    """``first`` is how many of the file's rows come before these."""
+def _spells_numbers(part: _Part, name: str) -> bool:
+    """Whether a column of text is mostly numbers, as one bad cell makes it in a data frame."""
     import pyarrow.parquet
 
-    with reading(where, "Parquet"):
-        opened = pyarrow.parquet.ParquetFile(file, pre_buffer=False)
-        numbers, done = (
-            np.empty((sum(opened.metadata.row_group(g).num_rows for g in groups), len(wanted)), dtype, "F"),
-            0,
-        )
-        kind = pyarrow.from_numpy_dtype(dtype)
-        for batch in opened.iter_batches(row_groups=groups, columns=list(dict.fromkeys(wanted)), use_threads=False):
+    with reading(part.where, "Parquet"):
+        batch = next(pyarrow.parquet.ParquetFile(part.file).iter_batches(200, columns=[name]), None)
+        if not batch or not batch.num_columns or "string" not in str(batch[0].type):
+            return False
+        return not spelling.are_labels([cell for cell in batch[0].to_pylist() if isinstance(cell, str)] or ["text"])
+
+
+def _kinds(part: _Part, schema: Any) -> dict[str, Any]:
+    """The type of each column. Arrow builds its list of names anew at each use, so this is done once."""
+    import pyarrow
+
+    names = schema.names
+    if twice := [repr(name) for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"it has more than one column named {listed(twice)}")
+    keys = {key: pyarrow.string() if isinstance(value, str) else pyarrow.float64() for key, value in part.keys.items()}
+    return dict(zip(names, schema.types, strict=True)) | keys
+
+
+def _is_numeric(kind: Any) -> bool:
+    from pyarrow import types
+
+    kind = kind.value_type if types.is_dictionary(kind) else kind
+    return any(test(kind) for test in (types.is_floating, types.is_integer, types.is_boolean, types.is_decimal))
+
+
+def _dtype(part: _Part, kinds: dict[str, Any], wanted: list[str]) -> Any:
+    from pyarrow import types
+
+    for name in wanted:
+        if name not in kinds:
+            raise ValueError(f"{part.where} has no column {name!r}, which other files have; {CHOOSE}")
+        if not _is_numeric(kinds[name]):
+            raise ValueError(f"{part.where}: column {name!r} holds {kinds[name]}, not numbers; convert it, or {CHOOSE}")
+    return np.float32 if all(types.is_float32(kinds[name]) for name in wanted) else np.float64
+
+
+def _cells(part: _Part, wanted: list[str]) -> Any:
+    import pyarrow.parquet
+
+    opened = pyarrow.parquet.ParquetFile(part.file)
+    found = opened.read([name for name in wanted if name not in part.keys])
+    keys = {key: pyarrow.repeat(value, opened.metadata.num_rows) for key, value in part.keys.items()}
+    return pyarrow.table(dict(zip(found.column_names, found.columns, strict=True)) | keys)
+
+
+def _load(part: _Part, groups: list[int], rows: int, wanted: list[str], dtype: Any, first: int | None) -> Array:
+    """``first`` is how many of the file's rows come before these, or None to let missing values through."""
+    import pyarrow.parquet
+
+    with reading(part.where, "Parquet"):
+        opened, kind = pyarrow.parquet.ParquetFile(part.file, pre_buffer=False), pyarrow.from_numpy_dtype(dtype)
+        stored = [name for name in dict.fromkeys(wanted) if name not in part.keys]
+        numbers, done = np.empty((rows, len(wanted)), dtype, "F"), 0
+        for batch in opened.iter_batches(row_groups=groups, columns=stored, use_threads=False):
+            found = dict(zip(batch.schema.names, batch.columns, strict=True))
             for place, name in enumerate(wanted):
-                column = batch[name].cast(kind, safe=False)
-                numbers[done : done + len(batch), place] = column.to_numpy(zero_copy_only=False)
+                numbers[done : done + len(batch), place] = (
+                    part.keys[name]
+                    if name in part.keys
+                    else found[name].cast(kind, safe=False).to_numpy(zero_copy_only=False)
+                )
             done += len(batch)
-        if done != len(numbers):
+        if done != rows:
             raise ValueError("it has fewer rows than its footer says")
-    finite = np.isfinite(numbers)
-    if finite.all():
+    if first is None or (finite := np.isfinite(numbers)).all():
         return numbers
-    if drop:
-        return numbers[finite.all(axis=1)]
     row, column = np.argwhere(~finite)[0]
     raise ValueError(
-        f"{where}, row {first + row} (counting from 0), {wanted[column]}: the value is missing or not finite; "
+        f"{part.where}, row {first + row} (counting from 0), {wanted[column]}: the value is missing or not finite; "
         "correct it, or leave out such rows with --drop-missing"
     )

@@ -7,6 +7,8 @@ from typing import Any
 
 from tqdm import tqdm
 
+from .escaping import printable
+
 # A job that is over sooner shows nothing.
 DELAY = 1.0
 
@@ -27,9 +29,9 @@ def steps(title: str) -> Iterator[Callable[[str, float], None]]:
 
 
 @contextlib.contextmanager
-def reading(name: str, total: int, unit: str = "B") -> Iterator[Callable[[int], object]]:
+def reading(name: str, total: int | None, unit: str = "B") -> Iterator[Callable[[int], object]]:
     """Gives a function to tell how much is done."""
-    with bar(f"reading {name}", total, unit) as shown:
+    with bar(f"reading {printable(name)}", total, unit) as shown:
         yield lambda done: shown.update(done - shown.n)
 
 

@@ -1,74 +1,133 @@
-"""Tables in .xlsx workbooks. A row's number in the sheet is its line."""
+"""Tables in .xlsx, .xls and .ods workbooks, which Calamine reads. A row's number in the sheet is its line."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack
-from itertools import chain, islice
+import os
+import zipfile
+from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any, BinaryIO
+
+import numpy as np
 
 from ftls_gpu._numerics.linalg import Array
 
-from . import layout, progress
-from .cells import Converter
-from .spelling import Stored
-from .table import ReadOptions, Table, reading
+from . import progress, survey
+from .cells import layout
+from .cells.converter import Converter
+from .cells.rows import Row, trimmed
+from .cells.spelling import Stored
+from .table import ReadOptions, Table, listed, reading
 
-_SAMPLE_ROWS, _CHUNK_ROWS = 400, 2000
+_SAMPLE_ROWS, _CHUNK_ROWS = 300, 2000
+#: A row's line, and its values from the first column on.
+_Values = tuple[int, list[Any]]
 
 
-def read_workbook(path: str, file: BinaryIO, options: ReadOptions, open_files: ExitStack) -> Table:
-    import openpyxl
+def read_workbook(source: str, file: BinaryIO, kind: str, options: ReadOptions) -> Table:
+    sheet, hidden = _chosen(source, *_opened(source, file, kind), options.sheet)
+    values = (each for each in _values(sheet, hidden) if each[0] > options.skip_rows)
+    blank: list[int] = []
 
-    with reading(path, ".xlsx"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles and extensions, which do not concern the numbers
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-    open_files.callback(book.close)
-    sheet = _chosen(path, book.worksheets, options.sheet)
-    size, rows = sheet.max_row or 0, _rows(path, sheet, options)
-    sample = list(islice(rows, _SAMPLE_ROWS))
+    def rows(chunk: Iterator[_Values] | list[_Values]) -> Iterator[Row]:
+        for line, cells in chunk:
+            if cells.count("") < len(cells) and (row := trimmed(line, list(map(_text, cells)))):
+                yield row
+            else:
+                blank.append(line)
+
+    sample = list(islice(rows(values), _SAMPLE_ROWS))
     if not sample:
-        raise ValueError(f"{path} has no data in the sheet {sheet.title!r}")
-    # A table need not start in the first column.
-    margin = min(next(place for place, cell in enumerate(row.cells) if cell.strip()) for row in sample[-20:])
-    sample = [row for row in (layout.trimmed(row.line, row.cells[margin:]) for row in sample) if row]
-    found = layout.find(path, sample, options.header, spaced=False)
+        raise ValueError(f"{source} has no data in the sheet {sheet.name!r}")
+    table, found = layout.find(source, sample, options.header, None)
+
+    def converted(converter: Converter) -> Iterator[Array]:
+        yield converter.numbers(sample)
+        with progress.reading(source, sheet.height, unit="row") as tell:
+            while chunk := list(islice(values, _CHUNK_ROWS)):
+                tell(min(chunk[-1][0], sheet.height))
+                plain = _plain_numbers(chunk[:-5], converter)
+                yield from () if plain is None else [plain]
+                yield converter.numbers(rows(chunk if plain is None else chunk[-5:]))
+        if kind == ".xls" and (inside := [line for line in blank if line >= found.start]):
+            # Only in this format can the two not be told apart.
+            table.notes.append(f"{source}: left out the rows that are empty or all errors, on lines {listed(inside)}")
 
     def chunks(columns: list[int]) -> Iterator[Array]:
-        converter = Converter(table, found.model, columns, options)
-        later = (row._replace(cells=row.cells[margin:]) for row in rows)
-        data = chain((row for row in sample if row.line >= found.start), later)
-        with progress.reading(path, size, unit="row") as tell:
-            while chunk := list(islice(data, _CHUNK_ROWS)):
-                tell(chunk[-1].line)
-                yield converter.numbers(chunk)
+        converter = Converter(table, found, columns, options)
+        return converter.finished(converted(converter))
 
-    table = Table(path, len(found.model.cells), found.names, chunks=chunks)
+    table.chunks = chunks
     return table
 
 
-def _chosen(path: str, sheets: list[Any], wanted: str | None) -> Any:
-    titles = [sheet.title for sheet in sheets]
+def _opened(source: str, file: BinaryIO, kind: str) -> tuple[list[str], Callable[[str], tuple[Any, survey.Hidden]]]:
+    """The names of the sheets, and a function that loads one."""
+    import python_calamine
+
+    with reading(source, kind + ", or is encrypted" * (kind == ".xls")):
+        if kind != ".xls":
+            archive = zipfile.ZipFile(file)
+            survey.check_size(source, archive, file.seek(0, os.SEEK_END))
+        surveys = survey.of_ods(source, archive) if kind == ".ods" else []
+        file.seek(0)
+        book = python_calamine.CalamineWorkbook.from_filelike(file)
+
+    def load(name: str) -> tuple[Any, survey.Hidden]:
+        with reading(source, kind):
+            hidden = surveys[book.sheet_names.index(name)] if surveys else {}
+            hidden = survey.of_xlsx(source, archive, name) if kind == ".xlsx" else hidden
+            return book.get_sheet_by_name(name), hidden
+
+    return [each.name for each in book.sheets_metadata if each.typ == python_calamine.SheetTypeEnum.WorkSheet], load
+
+
+def _chosen(
+    source: str, names: list[str], load: Callable[[str], tuple[Any, survey.Hidden]], wanted: str | None
+) -> tuple[Any, survey.Hidden]:
+    if not names:
+        raise ValueError(f"{source} has no sheet of cells")
     if wanted is None:
-        filled = [sheet for sheet in sheets if next(_rows(path, sheet, ReadOptions()), None)] or sheets[:1]
-        if len(filled) == 1:
-            return filled[0]
-    elif wanted in titles:
-        return sheets[titles.index(wanted)]
-    elif wanted.isdecimal() and 1 <= int(wanted) <= len(sheets):
-        return sheets[int(wanted) - 1]
-    raise ValueError(f"{path} has the sheets {', '.join(map(repr, titles))}; choose one with --sheet")
+        filled = list(islice(((sheet, hidden) for sheet, hidden in map(load, names) if sheet.start or hidden), 2))
+        if len(filled) < 2:
+            return filled[0] if filled else load(names[0])
+    elif wanted in names:
+        return load(wanted)
+    elif wanted.isdecimal() and 1 <= int(wanted) <= len(names):
+        return load(names[int(wanted) - 1])
+    raise ValueError(f"{source} has the sheets {listed(list(map(repr, names)), 20)}; choose one with --sheet")
 
 
-def _rows(path: str, sheet: Any, options: ReadOptions) -> Iterator[layout.Row]:
-    sheet.reset_dimensions()  # Some programs record them wrongly, which would cut the table short.
-    with reading(path, ".xlsx"):
-        for line, values in islice(enumerate(sheet.iter_rows(values_only=True), 1), options.skip_rows, None):
-            row = layout.trimmed(line, [_text(value) for value in values])
-            if row and any(layout.meaningful([(line, ",".join(row.cells))])):
-                yield row
+def _values(sheet: Any, hidden: survey.Hidden) -> Iterator[_Values]:
+    """Calamine gives the rows from the first of the sheet, and the columns from the first that is used."""
+
+    def filled(line: int, cells: list[Any]) -> _Values:
+        for column, text in hidden.get(line, {}).items():
+            cells += [""] * (column + 1 - len(cells))
+            cells[column] = text
+        return line, cells
+
+    line = 0
+    if sheet.start:
+        margin = [""] * sheet.start[1]
+        for line, cells in enumerate(sheet.iter_rows(), 1):
+            yield filled(line, cells if len(cells) > sheet.end[1] else margin + cells)
+    yield from (filled(later, []) for later in sorted(hidden) if later > line)
+
+
+def _plain_numbers(chunk: list[_Values], converter: Converter) -> Array | None:
+    """The chosen columns, if these rows hold finite numbers and nothing else."""
+    table = converter.table
+    if not chunk or converter.is_holding or converter.kept or len(table.unused) > table.margin:
+        return None
+    if any(len(cells) != table.width or any(cells[: table.margin]) for _, cells in chunk):
+        return None
+    flat = [cell for _, cells in chunk for cell in cells[table.margin :]]
+    if not set(map(type, flat)) <= {float, int}:
+        return None
+    numbers = np.array(flat, np.float64).reshape(len(chunk), -1)[:, np.subtract(converter.columns, table.margin)]
+    return converter.accept(numbers) if np.isfinite(numbers).all() else None
 
 
 def _text(value: Any) -> str:
     if isinstance(value, int | float):
-        return Stored(repr(value + 0))
-    return "" if value is None else str(value)
+        return Stored(repr(value + 0).removesuffix(".0"))
+    return str(value)

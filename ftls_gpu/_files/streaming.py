@@ -17,7 +17,7 @@ from ftls_gpu._numerics.errors import NotEnoughMemoryError
 from ftls_gpu._numerics.linalg import Array
 
 from .npy import Stored
-from .table import Piece, Table, side_by_side
+from .table import Piece, Table, side_by_side, stacked
 
 #: Data of more bytes is streamed. Holding it would be somewhat faster, but would take that much memory twice.
 STREAMED_BYTES = 2**28
@@ -70,13 +70,14 @@ class Loader:
 
     def _gathered(self, table: Table, chunks: Iterator[Array], width: int) -> Matrix:
         """Text is parsed only once. What is too much to hold goes to a temporary file."""
-        held, size = [np.empty((0, width))], 0
+        held, size = list[Array](), 0
         for chunk in chunks:
-            held, size = [*held, chunk], size + chunk.nbytes
+            held.append(chunk)
+            size += chunk.nbytes
             if size > self._most:
                 break
         else:
-            return np.concatenate(held)
+            return stacked(held, width)
         if not has_dask():
             raise _too_large(table, size)
         path = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="ftls-"))) / "numbers"

@@ -1,8 +1,10 @@
-"""Columns in a file, and choosing among them."""
+"""What every reader returns: the columns of a file, which are chosen first and read afterwards."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import accumulate, chain, pairwise
 from typing import Any, NamedTuple
 
@@ -11,7 +13,11 @@ import numpy as np
 from ftls_gpu._backends.matrices import Matrix
 from ftls_gpu._numerics.linalg import Array
 
-_NAMES_LISTED = 20
+from .limits import LimitError
+
+#: Why a column is not fitted by default. A `BLANK` one has neither a name nor cells, so nothing is said of it.
+TEXT, ROW_NUMBERS, EMPTY, SPARE, INDEX, BLANK = "text", "row numbers", "empty", "named by no flag", "the index", ""
+CHOOSE = "choose other columns with --predictors and --response"
 
 
 class ReadOptions(NamedTuple):
@@ -24,6 +30,8 @@ class ReadOptions(NamedTuple):
     encoding: str | None = None
     sheet: str | None = None
     drop_missing: bool = False
+    #: "drop" or "keep".
+    summary_rows: str | None = None
 
 
 class Piece(NamedTuple):
@@ -38,15 +46,25 @@ class Piece(NamedTuple):
 def reading(path: str, kind: str) -> Iterator[None]:
     try:
         yield
-    except MemoryError:
+    except (MemoryError, LimitError, KeyboardInterrupt, SystemExit, GeneratorExit):
         raise
-    except Exception as error:  # On a damaged file these readers raise errors of a dozen unrelated types.
+    except BaseException as error:  # On a damaged file, readers raise a dozen unrelated types, and Rust's panic.
         raise ValueError(f"{path} cannot be read as {kind}: {error}") from error
+
+
+def listed(words: Sequence[object], most: int = 8) -> str:
+    return ", ".join(map(str, words[:most])) + f" and {len(words) - most:,} more" * (len(words) > most)
 
 
 def side_by_side(numbers: Matrix, groups: Sequence[Sequence[int]]) -> list[Matrix]:
     """The matrix of each group, from that of all their columns."""
     return [numbers[:, start:stop] for start, stop in pairwise(accumulate(map(len, groups), initial=0))]
+
+
+def stacked(chunks: Sequence[Array], width: int) -> Array:
+    """Column by column in memory, as Arrow delivers it, so that no copy transposes."""
+    whole = np.empty((sum(map(len, chunks)), width), chunks[-1].dtype if chunks else np.float64, "F")
+    return np.concatenate(chunks, out=whole) if chunks else whole
 
 
 @dataclass
@@ -57,56 +75,92 @@ class Table:
     width: int
     #: Empty if the file has no header.
     names: Sequence[str]
-    matrix: Callable[[], Matrix] | None = None
+    #: Gives these columns, whole.
+    matrix: Callable[[list[int]], Matrix] | None = None
     #: Reads the file, once: these columns of a few rows at a time.
     chunks: Callable[[list[int]], Iterator[Array]] | None = None
     #: The same in any order, if the format allows it.
     pieces: Callable[[list[int]], list[Piece]] | None = None
+    #: After the read, gives columns of any type as Arrow or NumPy arrays. They must be in ``kept`` before it.
+    cells: Callable[[list[int]], list[Any]] | None = None
+    kept: list[int] = field(default_factory=list)
+
+    #: The columns that are not fitted by default, each with its reason; and those of them that a default passed over.
+    unused: dict[int, str] = field(default_factory=dict)
+    passed_over: set[int] = field(default_factory=set)
+    #: Columns that go up by one from row to row.
+    counters: Collection[int] = ()
+    #: Partition keys, which come last but are not the response.
+    keys: Collection[int] = ()
+    #: For a flag whose default would be a guess: why.
+    no_default: dict[str, str] = field(default_factory=dict)
+    #: Empty columns to the left of the table, which users do not count.
+    margin: int = 0
+    #: Names that stand for several columns.
+    arrays: dict[str, list[int]] = field(default_factory=dict)
+
     #: The rows that were left out at the user's request.
     dropped: int = 0
+    #: What else the user must be told, once the read has succeeded.
+    notes: list[str] = field(default_factory=list)
 
     def load(self, groups: list[list[int]]) -> list[Matrix]:
         """A matrix in memory for each list of columns."""
         if self.matrix:
-            matrix = self.matrix()
-            return [columns_of(matrix, columns) for columns in groups]
+            return list(map(self.matrix, groups))
         assert self.chunks
         columns = list(chain(*groups))
-        return side_by_side(np.concatenate(list(self.chunks(columns)) or [np.empty((0, len(columns)))]), groups)
+        return side_by_side(stacked(list(self.chunks(columns)), len(columns)), groups)
 
     def label(self, column: int) -> str:
-        return self.names[column] if self.names and self.names[column] else f"column {column + 1}"
+        return self.names[column] if self.names and self.names[column] else f"column {column + 1 - self.margin}"
 
     def find(self, flag: str, values: Sequence[str]) -> list[int]:
         """The columns that a flag names. Each value is a name, a number from 1, or a list of those with commas."""
-        words = [word for value in values for word in ([value] if value in self.names else value.split(","))]
-        columns = [self._find_one(flag, word.strip()) for word in words]
-        for place, column in enumerate(columns):
-            if column in columns[:place]:
+        words = [word.strip() for value in values for word in ([value] if value in self._named else value.split(","))]
+        columns: dict[int, None] = {}
+        for column in chain.from_iterable(self.arrays.get(word) or [self._find_one(flag, word)] for word in words):
+            if column in columns:
                 raise ValueError(f"{flag} names {self.label(column)!r} twice")
-        return columns
+            columns[column] = None
+        return list(columns)
 
-    def all_but(self, flag: str, taken: Sequence[int] = ()) -> list[int]:
+    def all_but(self, flag: str, taken: Collection[int] = ()) -> list[int]:
         """The default for a flag that was not given."""
-        if self.names and not self.names[0] and 0 not in taken:
-            raise ValueError(
-                f"{self.source}: column 1 has no name, like the row labels that pandas and R write; "
-                f"remove it, or choose the columns with {flag}"
-            )
-        return sorted(set(range(self.width)).difference(taken))
+        self._check_default(flag, taken)
+        self.passed_over |= self.unused.keys() - taken
+        return sorted(set(range(self.width)).difference(taken, self.unused))
+
+    def last_but(self, flag: str, taken: Collection[int]) -> int:
+        """The default for the response."""
+        self._check_default(flag, taken)
+        last = max(set(range(self.width)).difference(taken, self.unused, self.keys), default=self.width - 1)
+        self.passed_over |= {column for column in self.unused.keys() - taken if column > last}
+        return last
+
+    def _check_default(self, flag: str, taken: Collection[int]) -> None:
+        if flag in self.no_default and self.margin not in taken:
+            raise ValueError(f"{self.source}: {self.no_default[flag]}; choose the columns with {flag}")
+
+    @cached_property
+    def _named(self) -> dict[str, list[int]]:
+        named = defaultdict(list)
+        for column, name in enumerate(self.names):
+            named[name].append(column)
+        return dict(named)
 
     def _find_one(self, flag: str, word: str) -> int:
-        named = [column for column, name in enumerate(self.names) if name == word]
+        named, count = self._named.get(word, []), self.width - self.margin
         if not named and not word.isdecimal():
             named = [column for column, name in enumerate(self.names) if name.casefold() == word.casefold()]
         if len(named) > 1:
             raise ValueError(f"{flag}: {self.source} has {len(named)} columns named {word!r}; give a number instead")
         if named:
             return named[0]
-        if word.isdecimal() and 1 <= int(word) <= self.width:
-            return int(word) - 1
-        listed = ", ".join(map(repr, self.names[:_NAMES_LISTED])) + ", ..." * (len(self.names) > _NAMES_LISTED)
-        choices = f"a number from 1 to {self.width}" + (f", or one of {listed}" if self.names else "")
+        if word.isdecimal() and 1 <= int(word) <= count:
+            return int(word) - 1 + self.margin
+        names = listed([repr(name) for name in self.names if name], 20)
+        choices = f"a number from 1 to {count}" + f", or one of {names}" * bool(names)
         raise ValueError(f"{flag}: {self.source} has no column {word!r}; give {choices}")
 
 

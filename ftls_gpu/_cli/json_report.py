@@ -1,0 +1,51 @@
+"""What ``ftls solve --json`` prints."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from ftls_gpu import TLSResult
+from ftls_gpu._backends.matrices import is_cupy
+from ftls_gpu._numerics.linalg import Array, to_numpy
+
+from .dataset import Dataset
+from .many import Fits
+
+
+def of_fit(fit: TLSResult, data: Dataset) -> str:
+    report = {"x": _plain(fit.x), "cost": _plain(fit.cost), "rank": fit.rank, "method": fit.method}
+    report |= {"device": _device(fit.x), **_members(fit, "intercept", "residual_variance")}
+    report |= _members(fit, "stderr", "intercept_stderr")
+    report |= {"predictors": data.predictors, "responses": data.responses}
+    report |= {"rows": fit._details.rows, "degrees_of_freedom": max(fit._freedom, 0)}
+    has_errors = "stderr" in report
+    report["uncertainty"] = fit.uncertainty if has_errors else None
+    report["conf_int"] = _plain(fit.conf_int()) if has_errors and fit.x.dtype.kind != "c" else None
+    return json.dumps(report | {name: value for name, value in _members(fit, "p_value").items() if value is not None})
+
+
+def of_fits(fits: Fits) -> str:
+    result = fits.result
+    report = _members(result, "x", "cost", "rank") | {"method": "batched", "device": _device(result.x)}
+    report |= _members(result, "intercept", "residual_variance", "stderr", "intercept_stderr")
+    report |= {"predictors": fits.data.predictors, "responses": fits.data.responses}
+    report |= _members(result, "rows", "status", "ok") | {"degrees_of_freedom": _plain(fits.freedom)}
+    report["conf_int"] = _plain(fits.intervals()) if result.x.dtype.kind != "c" else None
+    return json.dumps(report | {"groups": None if fits.labels is None else fits.labels.tolist()})
+
+
+def _device(array: Array) -> str:
+    return "cuda" if is_cupy(array) else "cpu"
+
+
+def _members(result: Any, *names: str) -> dict[str, Any]:
+    """Those that it has."""
+    return {name: _plain(value) for name in names if (value := getattr(result, name, None)) is not None}
+
+
+def _plain(values: Array) -> object:
+    values = np.asarray(values) if isinstance(values, float) else to_numpy(values)
+    if values.dtype.kind == "c":
+        return {"real": _plain(values.real), "imag": _plain(values.imag)}
+    return np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()  # JSON has no infinity.

@@ -1,0 +1,103 @@
+"""``--group`` and ``--window``: a fit for each label or run of rows, and those fits as a table."""
+
+import argparse
+from collections.abc import Iterator
+
+import numpy as np
+
+from ftls_gpu import BatchedTLSResult
+from ftls_gpu._files.escaping import printable
+from ftls_gpu._files.table import listed
+from ftls_gpu._numerics.linalg import Array, to_numpy
+from ftls_gpu._results.summary import aligned
+
+from . import model_flags
+from .arguments import whole
+from .dataset import Dataset
+from .output import real_columns
+
+_ONLY_FOR_ONE_FIT = (
+    *("eps", "method", "rank", "lam", "nongeneric", "stream", "scheduler"),
+    *("noise_cov", "correlation", "proportional", "absolute_noise", "uncertainty"),
+)
+_MAX_FITS, _MAX_COEFFICIENTS = 30, 4
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    many = parser.add_argument_group("many fits").add_mutually_exclusive_group()
+    many.add_argument("--group", metavar="COLUMN", help="a fit for each label in this column")
+    many.add_argument("--window", metavar="ROWS", type=whole(1), help="a fit for each run of so many rows")
+
+
+def check(options: argparse.Namespace) -> bool:
+    """Whether many fits are asked for."""
+    if options.group == "":
+        raise ValueError("--group needs the name or number of a column")
+    if options.group or options.window:
+        model_flags.refuse(options, _ONLY_FOR_ONE_FIT, "--group" if options.group else "--window")
+    return bool(options.group or options.window)
+
+
+class Fits:
+    """The result with the names of the file, and its parameters on the host."""
+
+    def __init__(self, result: BatchedTLSResult, data: Dataset) -> None:
+        self.result, self.data = result, data
+        self.labels = None if result.groups is None else np.asarray(result.groups)
+        has_intercept, count, d = data.model["fit_intercept"], len(result.status), len(data.responses)
+
+        def parameters(of_x: Array, of_intercept: Array) -> Array:
+            return np.hstack([to_numpy(each).reshape(count, -1) for each in [of_x] + [of_intercept] * has_intercept])
+
+        #: A row for each fit: ``x.ravel()``, and then the intercepts.
+        self.values = parameters(result.x, result.intercept)
+        self.errors = parameters(result.stderr, result.intercept_stderr)
+        self.names = [
+            f"{response}:" * (d > 1) + name
+            for name in data.predictors + ["intercept"] * has_intercept
+            for response in data.responses
+        ]
+        self.freedom = np.maximum(to_numpy(result.rows) - to_numpy(result.rank) - has_intercept, 0) * d
+        self.freedom[np.isnan(self.values).all(axis=1)] = 0
+
+    def intervals(self) -> Array:
+        """Of 95%: (fits, parameters, 2)."""
+        import scipy.special
+
+        reach = scipy.special.stdtrit(self.freedom, 0.975)[:, None] * self.errors
+        return np.stack([self.values.real - reach, self.values.real + reach], axis=-1)
+
+    def keys(self) -> list[tuple[str, Array]]:
+        """The columns that tell the fits apart: the label, or a window's rows, counted from 1."""
+        if self.data.groups:
+            return [(self.data.groups.name, self.labels)]
+        first = np.arange(1, len(self.values) + 1)
+        return [("first_row", first), ("last_row", first + self.data.A.shape[0] - len(first))]
+
+    def columns(self) -> Iterator[tuple[str, Array]]:
+        yield from self.keys()
+        for place, name in enumerate(self.names):
+            yield from real_columns(name, self.values[:, place])
+        yield from ((f"{name}_stderr", self.errors[:, place]) for place, name in enumerate(self.names))
+        for member in "cost", "residual_variance", "rank", "rows", "status":
+            yield member, to_numpy(getattr(self.result, member))
+
+    def summary(self) -> str:
+        count, shown = len(self.values), range(min(len(self.names), _MAX_COEFFICIENTS))
+        columns = [(name, list(map(str, values[:_MAX_FITS]))) for name, values in self.keys()]
+        columns.append(("rows", [f"{rows:,}" for rows in to_numpy(self.result.rows)[:_MAX_FITS]]))
+        for place in shown:
+            columns.append((self.names[place], [f"{value:.8g}" for value in self.values[:_MAX_FITS, place]]))
+            columns.append(("std error", [f"{error:.5g}" for error in self.errors[:_MAX_FITS, place]]))
+        columns.append(("cost", [f"{cost:.7g}" for cost in to_numpy(self.result.cost)[:_MAX_FITS]]))
+        columns.append(("status", list(map(str, to_numpy(self.result.status)[:_MAX_FITS]))))
+        table = [list(map(printable, row)) for row in zip(*([name, *cells] for name, cells in columns), strict=True)]
+        fitted = printable(f"{listed(self.data.responses)} on {listed(self.data.predictors)}")
+        lines = [f"Total least squares: {count:,} fits of {fitted}, from {self.data.A.shape[0]:,} rows", ""]
+        lines += aligned(table)
+        if count > _MAX_FITS or len(shown) < len(self.names):
+            lines.append(
+                f"  (the first {len(table) - 1} of {count:,} fits, and {len(shown)} of {len(self.names):,} parameters; "
+                "--output and --json have all)"
+            )
+        return "\n".join(lines)

@@ -1,0 +1,79 @@
+"""What ``ftls solve --output`` writes for one fit: the rows that were read, and what the fit makes of each."""
+
+from collections.abc import Iterator
+from itertools import chain
+
+import numpy as np
+
+from ftls_gpu import TLSResult
+from ftls_gpu._backends.matrices import Matrix, computed, dense, is_dask
+from ftls_gpu._files import progress, writing
+from ftls_gpu._numerics.linalg import Array, to_numpy
+
+from .dataset import Column, Dataset
+
+_BLOCK_ENTRIES = 2**22
+
+
+def save(path: str, data: Dataset, fit: TLSResult, A: Matrix, B: Matrix) -> None:
+    """``A`` and ``B`` are as they were fitted, and so may be on a GPU."""
+    m, n = A.shape
+    corrected, fitted = fit.corrected(A, B), fit.predict(A)
+    residuals = dense(B) - fitted
+    columns, noisy = list(data.columns), _noisy(data)
+    columns += [Column(f"{name}_corrected", corrected[0], i) for i, name in enumerate(data.predictors) if noisy[i]]
+    columns += [Column(f"{name}_corrected", corrected[1], j) for j, name in enumerate(data.responses) if noisy[n + j]]
+    for j, name in enumerate(data.responses):
+        columns += [Column(f"{name}_fitted", fitted, j), Column(f"{name}_residual", residuals, j)]
+
+    def blocks() -> Iterator[list[tuple[str, Array]]]:
+        step = max(_BLOCK_ENTRIES // len(columns), 1)
+        with progress.bar("writing", m, "row") as bar:
+            for start in range(0, m, step):
+                yield _block(columns, slice(start, start + step))
+                bar.update(min(step, m - start))
+
+    first = next(every := blocks())
+    arrays = ([values for _, values in block] for block in chain([first], every))
+    writing.write(path, [name for name, _ in first], arrays, m)
+
+
+def _block(columns: list[Column], rows: slice) -> list[tuple[str, Array]]:
+    """Each matrix is fetched once, however many columns come from it."""
+    matrices = {id(column.values): column.values for column in columns if column.place is not None}
+    fetched = {key: on_host(matrix[rows]) for key, matrix in matrices.items()}
+    block: list[tuple[str, Array]] = []
+    for name, values, place in columns:
+        block += real_columns(name, values[rows] if place is None else fetched[id(values)][:, place])
+    return block
+
+
+def on_host(matrix: Matrix) -> Array:
+    """As a dense NumPy matrix, of which a vector is one column."""
+    return to_numpy(dense(computed(matrix))).reshape(matrix.shape[0], -1)
+
+
+def real_columns(name: str, values: Array) -> list[tuple[str, Array]]:
+    """No format of table has complex numbers, so those take two columns."""
+    if not isinstance(values, np.ndarray):
+        return [(name, values)]
+    values = values.astype(values.dtype.newbyteorder("="), copy=False)
+    if values.dtype.kind == "c":
+        return [(f"{name}_real", values.real), (f"{name}_imag", values.imag)]
+    return [(name, values)]
+
+
+def _noisy(data: Dataset) -> Array:
+    """For each column of A and then of B, whether it has any error."""
+    k = len(data.predictors) + len(data.responses)
+    noisy, std, covariance = np.ones(k, bool), data.model.get("noise_std"), data.model.get("noise_cov")
+    if is_dask(std):
+        noisy = computed(std.any(axis=0))  # type: ignore[union-attr]
+    elif std is not None:
+        noisy = np.reshape(std, (-1, k)).any(axis=0)
+    elif covariance is not None:
+        variances = np.diagonal(covariance, axis1=-2, axis2=-1)
+        # A covariance across rows is ordered column after column.
+        noisy = variances.any(axis=0) if variances.ndim == 2 else variances.reshape(k, -1).any(axis=1)
+    noisy[data.model["exact_columns"]] = False
+    return noisy

@@ -1,0 +1,238 @@
+"""Rows of cells to numbers, one cell at a time. This is the slow way, which can say exactly what is wrong.
+
+A reader may parse plainly regular rows by faster means, and hand their numbers to `Converter.accept`.
+"""
+
+import math
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ftls_gpu._numerics.linalg import Array
+
+from ..table import BLANK, CHOOSE, EMPTY, TEXT, ReadOptions, Table, listed
+from . import header, spelling, summaries
+from .layout import Layout, is_labelled
+from .rows import MARK, Row, uneven, without_comment
+
+_RECENT_ROWS = 5
+
+
+class Converter:
+    def __init__(self, table: Table, layout: Layout, columns: Sequence[int], options: ReadOptions) -> None:
+        self.table, self.layout, self.columns, self.options = table, layout, columns, options
+        #: The decimal mark, once it is known.
+        self.decimal = options.decimal
+        #: Columns that the first rows showed to hold no numbers, and by how many numbers outnumber text in each.
+        self.watched = [c for c in table.passed_over.difference(columns) if table.unused[c] in (TEXT, EMPTY, BLANK)]
+        self.surplus: Counter[int] = Counter()
+        #: For each kept column, its cells: a list or an Arrow array for each chunk.
+        self.kept: dict[int, list[Any]] = {column: [] for column in table.kept}
+        self._summaries = summaries.Summaries(table, len(columns), options.summary_rows)
+        self._held: list[Row] = []
+        self._recent: deque[Row] = deque(maxlen=_RECENT_ROWS)
+        self._commented: list[int] = []
+        self._beside: list[int] = []
+        self._started, self._spaced = False, options.delimiter == " "
+
+    @property
+    def is_holding(self) -> bool:
+        """Whether rows are held back, so that the next ones must come through `numbers` to keep their order."""
+        return bool(self._held)
+
+    def numbers(self, rows: Iterable[Row]) -> Array:
+        return self._converted(list(self._data(rows)))
+
+    def accept(self, numbers: Array) -> Array:
+        self._summaries.count(numbers)
+        self._recent.clear()
+        self._started = True
+        return numbers
+
+    def finished(self, chunks: Iterable[Array]) -> Iterator[Array]:
+        """The chunks of the whole table, without the summary that may end it. The last must be from `numbers`."""
+        last = np.empty((0, len(self.columns)))
+        for chunk in chunks:
+            if len(chunk) >= _RECENT_ROWS:
+                yield last
+                last = chunk
+            elif len(chunk):
+                last = np.concatenate([last, chunk])
+        rest = self._converted(self._summaries.at_end(self._held))
+        last = np.concatenate([last, rest]) if len(rest) else last
+        rows = len(last) - self._summaries.unlabelled(list(self._recent), self.columns)
+        self._report()
+        self.table.cells = lambda columns: [self._cells(column, len(last) - rows) for column in columns]
+        yield last[:rows]
+
+    def _cells(self, column: int, extra: int) -> Any:
+        from .typed import typed
+
+        return typed(self.kept[column], extra, self.decimal)
+
+    def _report(self) -> None:
+        source = self.table.source
+        if numeric := [column for column in self.watched if self.surplus[column] > 0]:
+            raise ValueError(
+                f"{source}: {self.table.label(numeric[0])!r} has no numbers in its first rows, but is mostly numbers; "
+                "choose the columns with --predictors and --response, and pass --drop-missing if it is among them"
+            )
+        for lines, what in (self._commented, "rows that are commented out"), (self._beside, "notes beside the table"):
+            if lines:
+                self.table.notes.append(f"{source}: left out the {what}, on line{'s' * (len(lines) > 1)} {listed(lines)}")
+
+    def _data(self, rows: Iterable[Row]) -> Iterator[Row]:
+        """The rows that are observations, in order."""
+        width, numeric = self.table.width, self.layout.numeric
+        for row in rows:
+            if row.marked and not is_labelled(row, numeric):
+                if self._looks_like_data(row):
+                    self._commented.append(row.line)
+                continue
+            if row.line < self.layout.start:
+                continue
+            if len(row.cells) != width or not all(map(spelling.is_number, row.cells)):
+                if header.is_rule(row, after_names=False) and row.cells[0].strip() != "---":
+                    continue
+                if not (row := self._inside(row._replace(cells=without_comment(row.cells)))).cells:
+                    continue
+                if summaries.label_of(row, width) or summaries.is_footnote(row, numeric, self._spaced):
+                    self._held.append(row)
+                    continue
+            if self._held:
+                yield from self._summaries.within(self._held)
+                self._held = []
+            yield row
+
+    def _inside(self, row: Row) -> Row:
+        """No cells, if it has none but a note beside the table."""
+        if not any(map(str.strip, row.cells[: self.table.width])):
+            self._beside.append(row.line)
+            return row._replace(cells=[])
+        return row
+
+    def _looks_like_data(self, row: Row) -> bool:
+        first = MARK.sub("", row.cells[0], count=1)
+        row = row._replace(cells=[first] * (bool(first) or not self._spaced) + row.cells[1:])
+        return len(row.cells) == self.table.width and all(spelling.is_number(row.at(c)) for c in self.layout.numeric)
+
+    def _learn(self, rows: Sequence[Row]) -> None:
+        """Settle the decimal mark, if these rows show it."""
+        cells = [(row.line, row.at(column)) for row in rows for column in self.columns]
+        cells = [(line, cell) for line, cell in cells if not isinstance(cell, spelling.Stored)]
+        self.decimal, doubtful = spelling.decimal_mark(cell for _, cell in cells)
+        if doubtful:
+            line = next(line for line, cell in cells if cell.strip() == doubtful)
+            raise ValueError(
+                f"{self.table.source}, line {line}: the comma in {doubtful!r} may mark decimals or thousands; "
+                "pass --decimal , for the one or --decimal . for the other"
+            )
+        if not self.decimal and (dotted := [(line, cell) for line, cell in cells if "." in cell]):
+            self.decimal = "."
+            # Semicolons come from places where a point groups thousands. There, smaller numbers have none.
+            if self.options.delimiter == ";" and len(dotted) < len(cells):
+                self.table.notes.append(
+                    f"{self.table.source}, line {dotted[0][0]}: the point in {dotted[0][1].strip()!r} is taken to mark "
+                    "decimals; if it marks thousands, pass --decimal ,"
+                )
+
+    def _converted(self, rows: Sequence[Row]) -> Array:
+        if not self.decimal:
+            self._learn(rows)
+        kept, numbers = [], []
+        for row in rows:
+            if (values := self._values(row)) is not None:
+                kept.append(row)
+                numbers.append(values)
+            self._started = True
+        self.table.dropped += len(rows) - len(kept)
+        for column in self.watched:
+            cells = [cell for row in rows if not spelling.is_missing(cell := row.at(column))]
+            self.surplus[column] += 2 * sum(map(spelling.is_number, cells)) - len(cells)
+        for column, chunks in self.kept.items():
+            chunks.append([row.at(column) for row in kept])
+        self._recent += kept[-_RECENT_ROWS:]
+        self._summaries.count(found := np.array(numbers, np.float64).reshape(-1, len(self.columns)))
+        return found
+
+    def _values(self, row: Row) -> list[float] | None:
+        """None for a row that ``--drop-missing`` leaves out."""
+        self._check_shape(row)
+        values, decimal = [], self.decimal or "."
+        for column in self.columns:
+            value = spelling.parse(cell := row.at(column), decimal)
+            # With decimal commas, a lone point is more likely a slip than a thousands separator.
+            if decimal == "," and not self.options.decimal and self._has_lone_point(cell):
+                value = None
+            if value is None or not math.isfinite(value):
+                if self.options.drop_missing and cell != spelling.UNSAVED and not (value is None and spelling.is_number(cell)):
+                    return None
+                raise self._error(row, column, cell.strip())
+            values.append(value)
+        if len(row.cells) < self._least and self._spaced:  # Which cell is missing cannot be told.
+            if self.options.drop_missing:
+                return None
+            raise self._uneven(row)
+        return values
+
+    @property
+    def _least(self) -> int:
+        """The cells that a row must have: a note in the last column may be absent."""
+        return max([0, *self.layout.numeric[-1:]]) + 1
+
+    @staticmethod
+    def _has_lone_point(cell: str) -> bool:
+        return cell.count(".") == 1 and "," not in cell and not isinstance(cell, spelling.Stored)
+
+    def _check_shape(self, row: Row) -> None:
+        source, width, delimiter = self.table.source, self.table.width, self.options.delimiter
+        if delimiter and "\n" in (text := "".join(row.cells)):
+            for line in text.splitlines()[1:]:
+                cells = Row(0, line.split(None if self._spaced else delimiter))
+                if len(cells.cells) > 1 and all(spelling.is_number(cells.at(c)) for c in self.layout.numeric):
+                    raise ValueError(f"{source}, line {row.line}: a quote is left open, and takes in the next rows")
+        if len(row.cells) > width:
+            # A number past the end, or in a last column of text, means that a cell was split in two.
+            pushed = self.table.unused.get(width - 1) in (TEXT, EMPTY) and spelling.is_number(row.cells[width - 1])
+            if spelling.is_number(row.cells[width]) or (pushed and delimiter):
+                raise self._uneven(row)
+            self._beside.append(row.line)
+
+    def _uneven(self, row: Row) -> ValueError:
+        remedy = "fill in or remove that row"
+        if len(row.cells) > self.table.width:
+            split = "a name with a space" if self._spaced else "a decimal comma or a comma in a text"
+            remedy = f"is {split} not quoted?" if self.options.delimiter else "name that column, or clear the cell"
+        return uneven(self.table.source, row, self.layout.model, f"; {remedy}{self._if_preamble(row)}")
+
+    def _if_preamble(self, row: Row) -> str:
+        if header.is_worded(row, self.layout.numeric) and len(row.cells) > 1:
+            return f"; if the table starts with this header, pass --skip-rows {row.line - 1}"
+        return "" if self._started else f"; if the table starts below it, pass --skip-rows {row.line}"
+
+    def _error(self, row: Row, column: int, cell: str) -> ValueError:
+        if column >= len(row.cells) and self._spaced:
+            return self._uneven(row)
+        where = f"{self.table.source}, line {row.line}, {self.table.label(column)}"
+        if cell == spelling.UNSAVED:
+            return ValueError(
+                f"{where}: the formula has no saved value; open the workbook in a spreadsheet program and save it again"
+            )
+        if spelling.is_number(cell) and any(mark in cell for mark in ".,") and "e" not in cell.lower():
+            return ValueError(
+                f"{where}: {cell!r} does not go with the decimal mark {self.decimal!r} of other numbers; "
+                "correct it, or say which mark is meant with --decimal"
+            )
+        if "\n" in cell and self.options.delimiter:
+            return ValueError(f"{where}: a quote is left open, and takes in the next rows")
+        problem = f"{cell[:40]!r} is not a finite number" if cell else "the cell is empty"
+        if self.table.unused.get(column) in (TEXT, EMPTY, BLANK):
+            return ValueError(f"{where}: {problem}; {CHOOSE}")
+        if spelling.is_quantity(cell) and not spelling.is_number(cell):
+            return ValueError(f"{where}: {problem}; save the column as plain numbers, with no unit or sign, or {CHOOSE}")
+        return ValueError(
+            f"{where}: {problem}; correct it, {CHOOSE}, or leave out such rows with --drop-missing"
+            + self._if_preamble(row)
+        )

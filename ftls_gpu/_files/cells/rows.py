@@ -1,0 +1,65 @@
+"""One row of a file: its cells, and whether it is a comment or ends in one."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .spelling import ERROR_VALUE, is_number
+
+#: Not a spreadsheet's error value, which stands for data.
+MARK = re.compile(rf"\s*(?!{ERROR_VALUE})(?:#+|//|%+(?=\s|$)|%%)")
+_TRAILING = re.compile(rf"(?:^|\s)(?:(?!{ERROR_VALUE})#|//|%\s+(?=[^\W\d]))")
+
+
+class Row(NamedTuple):
+    line: int
+    #: Without the empty ones at the end.
+    cells: list[str]
+    #: Whether its first cell is in quotes.
+    quoted: bool = False
+
+    def at(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+    @property
+    def marked(self) -> bool:
+        """Whether it starts like a comment. It may still be a header, or data with a label such as #3."""
+        if self.quoted or not MARK.match(self.cells[0]):
+            return False
+        # A column that is too narrow shows ####, and a column of counts may be named #.
+        return not (len(self.cells) > 1 and len(self.cells[0]) > 2 and not self.cells[0].strip("#") and self._numeric)
+
+    @property
+    def _numeric(self) -> bool:
+        return all(map(is_number, self.cells[1:]))
+
+
+def trimmed(line: int, cells: list[str], quoted: bool = False) -> Row | None:
+    while cells and not cells[-1].strip():
+        cells.pop()
+    return Row(line, cells, quoted) if cells else None
+
+
+def without_comment(cells: list[str]) -> list[str]:
+    """The cells up to a comment that follows a number. A mark inside a label, as in "Well #3", is none."""
+    for place, cell in enumerate(cells):
+        if place and (found := _TRAILING.search(cell)):
+            before, after = cell[: found.start()], cell[found.end() :]
+            if is_number(before):
+                return [*cells[:place], before]
+            # A lone mark may be a missing value, and #3 or #ff0000 a label.
+            is_prose = after[:1].isspace() or (not after and place + 1 < len(cells) and not is_number(cells[place + 1]))
+            if not before.strip() and is_prose and is_number(cells[place - 1]):
+                return cells[:place]
+    return cells
+
+
+def lines_of(rows: Sequence[int]) -> str:
+    """Such as "line 3" or "lines 3 to 9", for a message."""
+    return f"line {rows[0]}" if rows[0] == rows[-1] else f"lines {rows[0]} to {rows[-1]}"
+
+
+def uneven(source: str, row: Row, model: Row, remedy: str = "; fill in or remove that row") -> ValueError:
+    return ValueError(
+        f"{source}, line {row.line} has {len(row.cells)} values but line {model.line} has {len(model.cells)}{remedy}"
+    )

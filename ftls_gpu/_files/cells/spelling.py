@@ -1,0 +1,99 @@
+"""What one cell holds: a number, a measurement that is missing, or text.
+
+A number has a decimal point or comma, and perhaps its digits in groups.
+"""
+
+import re
+from collections.abc import Iterable
+
+_SPACES = "'’ \u00a0\u202f\u2009"
+_EXPONENT = r"(?:[eEdD][-+]?\d+)?"
+_GROUPED = {
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other}{_SPACES}])\d{{3}}(?:\1\d{{3}})*(?:[{mark}]\d*)?")
+    for mark, other in (".,", ",.")
+}
+_PLAIN = {mark: re.compile(rf"[-+]?(?:\d+[{mark}]?\d*|[{mark}]\d+){_EXPONENT}") for mark in ".,"}
+_NOT_FINITE = re.compile(r"[-+]?(?:nan|inf|infinity)", re.IGNORECASE)
+
+#: Stands for a workbook's formula that was never calculated.
+UNSAVED = "#UNSAVED!"
+#: A spreadsheet's error values, such as #N/A and #DIV/0!.
+ERROR_VALUE = r"#(?:N/A|NV|[A-Z/0_]+[!?])"
+_MISSING = re.compile(
+    rf"|[-–—?.*#]+|n[./]?[ad]\.?|null|none|missing|bdl|bql|lo[dq]|[<>≤≥].*|{ERROR_VALUE}", re.IGNORECASE | re.DOTALL
+)
+_DIGITS = r"[-+\u2212]?(?:\d[\d.,' ]*+|[.,]\d++)(?:[eE][-+]?\d+)?"
+# With a currency, a unit, an error, a flag or an imaginary part. Not "3a" or "12B", which name samples.
+_QUANTITY = re.compile(
+    rf"-?[$€£¥~≈]\s*{_DIGITS}|\({_DIGITS}\)|{_DIGITS}\s*(?:[%‰$€£¥*]+|°\w?|(?:±|\+/-).*|\(\d+\))|'{_DIGITS}"
+    rf"|=\"?{_DIGITS}\"?|[-+]?\d+(?:[.,]\d+\s*|\s+)[^\W\d_][^\s]{{0,5}}|\(?{_DIGITS}[-+]{_DIGITS}[ij]\)?"
+)
+_UNNAMED = re.compile(r"|Unnamed: \d+(?:\.\d+)?|__index_level_\d+__|\.\.\.\d+")
+
+
+class Stored(str):
+    """The text of a cell that the file holds as a number, to which no decimal mark applies."""
+
+
+def parse(cell: str, decimal: str) -> float | None:
+    """None if this is not a number with that decimal mark."""
+    if isinstance(cell, Stored):
+        return float(cell)
+    if decimal == "." and "_" not in cell:
+        try:
+            return float(cell)
+        except ValueError:
+            pass
+    cell = cell.strip().replace("\u2212", "-")
+    if _PLAIN[decimal].fullmatch(cell):
+        return float(cell.replace(decimal, ".").lower().replace("d", "e"))
+    if grouped := _GROUPED[decimal].fullmatch(cell):
+        return float(cell.replace(grouped[1], "").replace(decimal, "."))
+    return float(cell) if _NOT_FINITE.fullmatch(cell) else None
+
+
+def is_number(cell: str) -> bool:
+    return parse(cell, ".") is not None or parse(cell, ",") is not None
+
+
+def is_whole(cell: str) -> bool:
+    """Whether it is written with digits alone."""
+    return len(cell) < 100 and cell.strip().lstrip("-").isdecimal()
+
+
+def is_missing(cell: str) -> bool:
+    """Whether it stands for a measurement that was not made, or was beyond a limit of detection."""
+    return bool(_MISSING.fullmatch(cell.strip()))
+
+
+def is_quantity(cell: str) -> bool:
+    """Whether it is a number, or a number with something attached."""
+    return is_number(cell) or bool(_QUANTITY.fullmatch(cell.strip()))
+
+
+def are_labels(cells: Iterable[str]) -> bool:
+    """Whether more of these cells are text than are measurements."""
+    return sum(-1 if is_quantity(cell) else not is_missing(cell) for cell in cells) > 0
+
+
+def is_unnamed(name: str) -> bool:
+    """Whether it is no name, or what pandas or R put in the place of none."""
+    return bool(_UNNAMED.fullmatch(name))
+
+
+def decimal_mark(cells: Iterable[str]) -> tuple[str | None, str | None]:
+    """The mark that these cells show; or else, if there is one, a cell whose value depends on it.
+
+    A point is taken for a decimal point unless other cells say otherwise, as most programs write it so.
+    """
+    doubtful, votes = None, {".": 0, ",": 0}
+    for cell in cells:
+        if "." in cell or "," in cell:
+            fits = [mark for mark in ".," if parse(cell, mark) is not None]
+            if len(fits) == 1:
+                votes[fits[0]] += 1
+            elif fits and "," in cell:
+                doubtful = doubtful or cell.strip()
+    if any(votes.values()):
+        return max(votes, key=votes.__getitem__), None
+    return None, doubtful

@@ -1,0 +1,148 @@
+"""Rows that are not observations: totals, means and the like, and footnotes.
+
+Such a row is known by its label, and held back until it is seen whether data follows. At the end of the table it is
+left out. A last row with no such label is compared with the sum and the mean of the rows above it.
+"""
+
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from ftls_gpu._numerics.linalg import Array
+
+from ..table import Table, listed
+from . import spelling
+from .rows import Row, lines_of
+
+_SURE = (
+    r"(?:(?:grand|sub|overall|column|weighted|arithmetic|geometric|sample)[ -]?)?(?:totals?|totale|sums?|means?|avg)"
+    r"|.+ total|st(?:an)?d(?:ard)?[._ ]*(?:dev(?:iation)?|err(?:or)?)(?:\.[sp])?|stdev(?:\.?[sp])?|variance"
+    r"|summe|gesamt|mittelwert|standardabweichung|moyenne|somme|[ée]cart[- ]type|promedio|suma|gemiddelde|totaal"
+    r"|合计|合計|平均|итого|среднее"
+)
+#: These may also be a grade, an element, a state or a name.
+_LIKELY = r"averages?|median|m[ée]dia|overall|all"
+_WEAK = r"n|count|s\.?d|std|se|sem|var|%? ?(?:cv|rsd) ?%?|min(?:imum)?|max(?:imum)?|range|iqr|q[13]|\d\d?%|anzahl"
+_AFTER = r"\.?(?: values?)?(?:\s*\(.*\))?\s*[:=]?\s*"
+#: Also read by Arrow, so it keeps to what RE2 knows.
+LABEL = rf"(?i)^\s*(?:({_SURE})|({_LIKELY})|({_WEAK})){_AFTER}$"
+_LABEL = re.compile(LABEL)
+SURE, LIKELY, WEAK = 1, 2, 3
+_FLAGS = "pass --summary-rows drop to leave out such rows, or --summary-rows keep to fit them"
+_LAST_ROWS = 4
+
+
+def label_of(row: Row, width: int) -> tuple[str, int] | None:
+    """The cell that marks this row as a summary, and how surely it does."""
+    for cell in row.cells[: width + (len(row.cells) == width + 1)]:
+        if len(cell) < 60 and not cell[-1:].isdecimal() and (found := _LABEL.match(cell)):
+            return cell.strip(), found.lastindex or WEAK
+    return None
+
+
+def is_footnote(row: Row, numeric: Sequence[int], spaced: bool) -> bool:
+    """Whether it is prose: one cell of text, or words where the data has numbers."""
+    filled = [cell.strip() for cell in row.cells if cell.strip()]
+    if len(numeric) < 2 or filled[0][0].isdecimal() or spelling.is_quantity(filled[0]) or spelling.is_missing(filled[0]):
+        return False
+    if len(filled) == 1:
+        return True
+    cells = [row.at(column) for column in numeric]
+    if spaced:
+        return len(row.cells) > numeric[-1] + 1 and not any(map(spelling.is_number, cells[:2]))
+    return " " in filled[0] and len(row.cells) <= numeric[-1] and not any(map(spelling.is_number, cells))
+
+
+class Summaries:
+    """``choice`` is that of ``--summary-rows``."""
+
+    def __init__(self, table: Table, columns: int, choice: str | None) -> None:
+        self._table, self._choice = table, choice
+        self._count, self._sums, self._last = 0, np.zeros(columns), np.empty((0, columns))
+        #: Labels that turned out to be of ordinary rows.
+        self._ordinary: set[str] = set()
+        self._dropped: list[int] = []
+
+    def count(self, numbers: Array) -> None:
+        """Takes note of rows that are fitted."""
+        self._count += len(numbers)
+        with np.errstate(all="ignore"):
+            self._sums += numbers.sum(axis=0)
+        self._last = np.concatenate([self._last, numbers[-_LAST_ROWS:]])[-_LAST_ROWS:]
+
+    def within(self, held: Sequence[Row]) -> list[Row]:
+        """Those of the held rows that are data, now that more data follows."""
+        labels = [label_of(row, self._table.width) or ("", WEAK) for row in held]
+        if self._choice == "drop" and any(sureness < WEAK for _, sureness in labels):
+            self._dropped += [row.line for row, (label, _) in zip(held, labels, strict=True) if label]
+            return [row for row, (label, _) in zip(held, labels, strict=True) if not label]
+        for row, (label, sureness) in zip(held, labels, strict=True):
+            if self._choice is None and sureness < WEAK and label.casefold() not in self._ordinary:
+                where = f"{self._table.source}, line {row.line} is labelled {label!r}"
+                if sureness == SURE:
+                    raise ValueError(f"{where}, but data follows it; {_FLAGS}")
+                self._table.notes.append(f"{where}, and is fitted; {_FLAGS}")
+            self._ordinary.add(label.casefold())
+        return list(held)
+
+    def at_end(self, held: Sequence[Row]) -> list[Row]:
+        """Those of the held rows that are data, though they end the table."""
+        source, labels = self._table.source, [label_of(row, self._table.width) for row in held]
+        new = [label for label in labels if label and label[0].casefold() not in self._ordinary]
+        # One such label may be chance, as N is for nitrogen. Several, or one that says more, are not.
+        sure = self._count > 0 and (len({label for label, _ in new}) > 1 or any(kind < WEAK for _, kind in new))
+        drop = self._choice == "drop" or (sure and self._choice is None)
+        data, summaries, footnotes = list[Row](), list[str](), list[int]()
+        for row, label in zip(held, labels, strict=True):
+            if label and not (drop and label in new):
+                data.append(row)
+                if label in new and self._choice is None and self._count:
+                    raise ValueError(f"{source}, line {row.line} is labelled {label[0]!r}, like a summary; {_FLAGS}")
+            elif label:
+                summaries.append(f"{label[0]!r} on line {row.line}")
+            else:
+                footnotes.append(row.line)
+        if summaries:
+            self._table.notes.append(
+                f"{source}: left out the summary rows {listed(summaries)}; to fit them, pass --summary-rows keep"
+            )
+        if footnotes:
+            self._table.notes.append(f"{source}: left out {lines_of(footnotes)}, text below the table")
+        if self._dropped:
+            self._table.notes.append(f"{source}: left out the summary rows on lines {listed(self._dropped)}")
+        return data
+
+    def unlabelled(self, last: Sequence[Row], columns: Sequence[int]) -> int:
+        """How many of the ``last`` rows to leave out, because the first of those sums up the rows above it."""
+        if self._choice == "keep" or len(set(columns)) < 2:
+            return 0
+        for count in range(1, min(len(last), len(self._last), self._count - 3) + 1):
+            row, values = last[-count], self._last[-count]
+            with np.errstate(all="ignore"):
+                sums = self._sums - self._last[-count:].sum(axis=0)
+                # A value may be rounded, but one of a digit or two agrees by chance too often.
+                slack = np.minimum([_rounding(row.at(column)) for column in columns], 5e-3 * abs(values))
+                slack += 1e-12 * abs(values)
+                is_sum, is_mean = ((abs(each - values) <= slack).all() for each in (sums, sums / (self._count - count)))
+            # In a long table, some row is bound to lie at the mean.
+            apart = count < len(last) and row.line - last[-count - 1].line > 1
+            apart = apart or any(not row.at(c).strip() for c, why in self._table.unused.items() if why == "text")
+            if values.any() and (is_sum or is_mean):
+                where = f"{self._table.source}, line {row.line} is the {'sum' if is_sum else 'mean'} of the rows above"
+                if self._choice == "drop":
+                    self._table.notes.append(f"{where}; left out {lines_of([row.line, last[-1].line])}")
+                    return count
+                if apart or (is_sum and self._count - count > 3 and not all(map(float.is_integer, values.tolist()))):
+                    raise ValueError(f"{where}; {_FLAGS}")
+                if count == 1 or not all(map(float.is_integer, values.tolist())):
+                    self._table.notes.append(f"{where}, and is fitted; {_FLAGS}")
+                    break
+        return 0
+
+
+def _rounding(cell: str) -> float:
+    """Half a unit in the last place that is written."""
+    decimals = re.search(r"[.,](\d+)\s*$", cell)
+    return 0.5 * math.pow(10, -len(decimals[1])) if decimals else 0.5 * spelling.is_whole(cell)

@@ -1,0 +1,187 @@
+"""A text file as stretches of whole lines, and lines as rows of cells.
+
+Stretches stay bytes, as Arrow wants them, and are decoded only if Python has to read them.
+"""
+
+import codecs
+import csv
+import re
+from collections.abc import Iterable, Iterator, Sequence
+
+from . import limits
+from .cells.rows import MARK, Row, trimmed
+from .cells.spelling import is_number
+from .streams import Stream
+
+#: A line's number, and its text.
+Line = tuple[int, str]
+Stretch = bytes | bytearray
+
+_BLANK = ' \t\r\n,;|"\x1a\f\u00a0\ufeff'
+# The start of a line that is neither blank nor plainly a comment.
+_LIVE = re.compile(rb'(?<![^\r\n])[ \t,;|"]*+(?:[^ \t,;|"\r\n#%/]|#[^\s,;|]*+[ \t,;|]++[-+.\d]|#N/A|#[A-Z/0]+[!?])')
+_QUOTED, _COMMENT = re.compile(r'"[^"]*"'), re.compile(r"\s(?:#|//|%)\s.*")
+#: Lines to look back for one that does not end inside quotes.
+_QUOTED_LINES = 1000
+
+
+class Text:
+    def __init__(self, stream: Stream, encoding: str | None) -> None:
+        self._stream, self.name = stream, stream.name
+        encoding = encoding or _wide_encoding(stream.name, stream.head)
+        #: Without one, the bytes are UTF-8 or Windows-1252, which agree on all that is part of a number.
+        self._decoder = codecs.getincrementaldecoder(encoding)("replace") if encoding else None
+        self._rest, self._idle = bytearray(), 0
+        self.ended = False
+
+    def read(self, size: int) -> bytearray:
+        """About so many bytes of whole lines; none at the end."""
+        data = self._rest
+        while not self.ended:
+            data = self._extended(data, size)
+            if not self.ended and (cut := end_of_lines(data, 0, len(data))):
+                self._check_first_line(data)
+                self._rest = data[cut:]
+                del data[cut:]
+                return data
+            self._check_first_line(data)
+            size = max(size, len(data))
+        self._rest = bytearray()
+        return data
+
+    def _extended(self, start: bytearray, size: int) -> bytearray:
+        if self._decoder:
+            more = self._stream.read(size) or b""
+            self.ended = len(more) < size
+            return start + self._decoder.decode(more, self.ended).encode(errors="replace")
+        data = bytearray(len(start) + size)
+        data[: len(start)] = start
+        with memoryview(data) as view, view[len(start) :] as free:
+            count = self._stream.readinto(free)
+        self.ended = count < size
+        del data[len(start) + count :]
+        return data
+
+    def _check_first_line(self, data: Stretch) -> None:
+        """The others are shorter than a stretch, which is within the limit."""
+        most = limits.LINE_BYTES
+        if len(data) > most and data.find(b"\n", 0, most + 1) < 0 and data.find(b"\r", 0, most + 1) < 0:
+            raise limits.LimitError(f"{self.name} has a line longer than the limit of {most:,} bytes; is it a table?")
+
+    def is_idle(self, data: Stretch) -> bool:
+        """Whether these lines, which follow those of the last call, are all blank or comments."""
+        self._idle = 0 if _LIVE.search(data) else self._idle + count_lines(data)
+        if self._idle > limits.BLANK_LINES:
+            raise limits.LimitError(
+                f"{self.name} has more blank or comment lines in a row than the limit of {limits.BLANK_LINES:,}; "
+                "remove them"
+            )
+        return bool(self._idle)
+
+
+def count_lines(data: Stretch) -> int:
+    returns = data.count(b"\r") - data.count(b"\r\n") if b"\r" in data else 0
+    return data.count(b"\n") + returns + (data[-1:] not in (b"", b"\n", b"\r"))
+
+
+def end_of_lines(data: Stretch, start: int, stop: int) -> int:
+    """The last end of a line in this range, outside quotes if there is such; 0 if there is none."""
+    # A carriage return at the very end may be half of a line end.
+    mark = b"\n" if data.find(b"\n", start, stop) >= 0 else b"\r"
+    last = end = data.rfind(mark, start, stop - (mark == b"\r")) + 1
+    if not last or data.find(b'"', start, last) < 0:
+        return last
+    quotes = data.count(b'"', start, last)
+    for _ in range(_QUOTED_LINES):
+        if quotes % 2 == 0:
+            return end
+        if not (before := data.rfind(mark, start, end - 1) + 1):
+            # All of it is one row so far. Unless the quote is plainly stray, its end is yet to come.
+            return last if stop - start > limits.LINE_BYTES // 2 else 0
+        quotes, end = quotes - data.count(b'"', before, end), before
+    return last
+
+
+def decoded(data: Stretch, first: int) -> list[Line]:
+    """The lines that are not blank, or may be inside quotes. ``first`` is the number of the first."""
+    if not data.translate(None, b" \t\r\n,;|"):
+        return []
+    try:
+        text = data.decode()
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", "replace")
+    lines = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    return [(number, line) for number, line in enumerate(lines, first) if line]
+
+
+def _wide_encoding(name: str, head: bytes) -> str | None:
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if b"\0" not in head:
+        return None
+    for encoding, high, low in (("utf-16-le", head[1::2], head[::2]), ("utf-16-be", head[::2], head[1::2])):
+        if 2 * high.count(0) > len(high) > 100 * low.count(0):
+            return encoding
+    raise ValueError(
+        f"{name} is not text, a workbook, Parquet, .npy, .npz, .mat or Matrix Market; save it as one of those"
+    )
+
+
+def is_live(text: str) -> bool:
+    return bool(text.strip(_BLANK)) and not MARK.match(text)
+
+
+def split(source: str, lines: Iterable[Line], delimiter: str) -> Iterator[Row]:
+    first, quoted = 0, False
+
+    def texts() -> Iterator[str]:
+        nonlocal first, quoted
+        for number, text in lines:
+            if not first:  # Else this line goes on with a quoted cell.
+                if not text.strip(_BLANK):
+                    continue
+                first, quoted = number, text.lstrip(" ").startswith('"')
+                if '"' in text and text.count('"') % 2 and (MARK.match(text) or _COMMENT.search(text)):
+                    text = text if quoted or not _opens_in_comment(text) else text.replace('"', "'")
+            if len(text) > limits.TABLE_COLUMNS and delimiter != " ":
+                limits.check_columns(source, _QUOTED.sub("", text).rstrip(delimiter).count(delimiter) + 1)
+            yield (" ".join(text.split()) if delimiter == " " else text) + "\n"
+
+    csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
+    try:
+        for cells in csv.reader(texts(), delimiter=delimiter, skipinitialspace=True):
+            if row := trimmed(first, cells, quoted):
+                yield row
+            first = 0
+    except csv.Error as error:
+        raise ValueError(f"{source}, line {first}: {error}; is a quote left open?") from error
+
+
+def _opens_in_comment(text: str) -> bool:
+    return bool(MARK.match(text) or _COMMENT.search(text.partition('"')[0]))
+
+
+def delimiter_of(sample: Sequence[Line]) -> str:
+    """The one that most lines with digits have. A comma comes after the others, as it may be part of a number."""
+    texts = [text.strip() for _, text in sample if is_live(text)]
+    if not any(re.search(r"\d", text) for text in texts):  # Every label may start with #.
+        texts = [text.strip() for _, text in sample if re.match(r"#\S", text)] or texts
+    texts = [_COMMENT.sub("", _QUOTED.sub("0", text[:2000])) for text in texts if re.search(r"\d", text)] or texts
+    # Rows of data have more digits than a title or a footnote has.
+    texts = [text for text in texts if len(re.findall(r"(?<![^\s,;|])[-+\u2212]?\.?\d", text)) > 1] or texts
+    texts = texts[len(texts) // 3 :][-60:]
+    spaced = _share_of_numbers(texts, None)
+    for candidate in ";\t|,":
+        if 2 * sum(candidate in text for text in texts) > len(texts):
+            return " " if candidate in "\t," and spaced > _share_of_numbers(texts, candidate) else candidate
+    return " " if any(len(text.split()) > 1 for text in texts) and spaced else ","
+
+
+def _share_of_numbers(texts: Sequence[str], delimiter: str | None) -> float:
+    cells = [cell.strip() for text in texts for cell in text.split(delimiter)]
+    if delimiter is None and len(cells) == len(texts):
+        return 0.0
+    cells = [cell for cell in cells if cell]
+    return sum(is_number(cell) and " " not in cell and not cell.endswith(",") for cell in cells) / max(len(cells), 1)

@@ -1,0 +1,107 @@
+"""The fast way through text: Arrow parses a stretch of lines, if each is a plain row of the table.
+
+On any doubt the stretch is declined, and goes through `cells`, so that both ways give the same rows.
+"""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+
+from ftls_gpu._numerics.linalg import Array
+
+from .cells import summaries
+from .cells.converter import Converter
+from .lines import Stretch, count_lines
+from .table import TEXT
+
+_NUMBER = r"^\s*[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?\s*$"
+_MISSING = ["", "NA", "N/A", "#N/A", "NULL", "null"]
+
+
+def parse(data: Stretch, converter: Converter, has_blank_lines: bool) -> tuple[Array, int] | None:
+    """The numbers and the count of lines, or None."""
+    delimiter = converter.options.delimiter
+    if converter.is_holding or (converter.decimal is None and (b"." in data or (delimiter != "," and b"," in data))):
+        return None
+    lines = count_lines(data) if has_blank_lines or b'"' in data else None
+    if delimiter == " " and (data[:1] == b" " or b"\t" in data or b"  " in data[:4096] or b" \n" in data[:4096]):
+        data = b"\n".join([b" ".join(line.split()) for line in data.splitlines()]) + b"\n"
+    if (table := _read(data, converter, has_blank_lines)) is None:
+        return None
+    if b'"' in data and len(table) != sum(map(bool, data.splitlines())):  # A cell runs over several lines.
+        return None
+    numbers = np.empty((len(table), len(converter.columns)), order="F")
+    for place, column in enumerate(converter.columns):
+        parts = [chunk.to_numpy(zero_copy_only=False) for chunk in table[str(column)].chunks]
+        np.concatenate(parts or [[]], out=numbers[:, place])
+    if not _labels_are_plain(table, converter):
+        return None
+    lines, chosen = lines or len(table), table
+    with np.errstate(all="ignore"):
+        is_finite = np.isfinite(numbers.sum())
+    if not is_finite:
+        finite = np.isfinite(numbers)
+        # A row with no number at all may be blank, and then is not counted as dropped.
+        if not converter.options.drop_missing or not finite.any(axis=1).all():
+            return None
+        numbers, chosen = numbers[finite.all(axis=1)], table.filter(finite.all(axis=1))
+        converter.table.dropped += len(table) - len(numbers)
+    _count_numbers(table, converter)
+    for column, chunks in converter.kept.items():
+        chunks += chosen[str(column)].cast("string").chunks
+    return converter.accept(numbers), lines
+
+
+def _labels(converter: Converter) -> set[int]:
+    """The columns that may show a row to be a comment or a summary."""
+    texts = (column for column, why in converter.table.unused.items() if why == TEXT)
+    return {0, *texts}.difference(converter.columns)
+
+
+def _read(data: Stretch, converter: Converter, has_blank_lines: bool) -> Any:
+    import pyarrow
+    import pyarrow.csv
+
+    width, delimiter = converter.table.width, str(converter.options.delimiter)
+    # Rows may all end in empty cells.
+    first = data[: max(data.find(b"\n"), data.find(b"\r", 0, 2**16), 0)].partition(b"\r")[0].partition(b"\n")[0]
+    padded = first.rstrip().endswith(delimiter.encode()) or first.endswith(delimiter.encode())
+    spare = range(width, first.count(delimiter.encode()) + 1 if padded else width)
+    kinds = dict.fromkeys({*_labels(converter), *converter.watched, *converter.kept}, pyarrow.string())
+    kinds |= dict.fromkeys(converter.columns, pyarrow.float64()) | dict.fromkeys(spare, pyarrow.null())
+    with contextlib.suppress(pyarrow.ArrowInvalid):
+        return pyarrow.csv.read_csv(
+            pyarrow.BufferReader(data),
+            pyarrow.csv.ReadOptions(
+                column_names=list(map(str, range(spare.stop))), block_size=max(2**20, 2**10 * width)
+            ),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=has_blank_lines),
+            pyarrow.csv.ConvertOptions(
+                column_types={str(column): kind for column, kind in kinds.items()},
+                include_columns=list(map(str, kinds)),
+                null_values=_MISSING if converter.options.drop_missing and not spare else [""],
+                decimal_point=converter.decimal or ".",
+            ),
+        )
+    return None
+
+
+def _matches(cells: Any, pattern: str) -> int:
+    import pyarrow.compute
+
+    return int(pyarrow.compute.sum(pyarrow.compute.match_substring_regex(cells, pattern)).as_py() or 0)
+
+
+def _labels_are_plain(table: Any, converter: Converter) -> bool:
+    # Among labels, #3 is one more. Among numbers, it is a row that was commented out.
+    comment = r"^\s*(?:#|//|%)" if 0 in converter.layout.numeric else r"^\s*(?:#+(?:\s|$)|##|//|%)"
+    return not any(
+        _matches(table[str(column)], summaries.LABEL + f"|{comment}" * (column == 0)) for column in _labels(converter)
+    )
+
+
+def _count_numbers(table: Any, converter: Converter) -> None:
+    for column in converter.watched:
+        cells = table[str(column)]
+        converter.surplus[column] += 2 * _matches(cells, _NUMBER) - _matches(cells, r"\S")

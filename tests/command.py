@@ -24,6 +24,13 @@ class Command:
         assert (status, err) == (0, "")
         return json.loads(out, parse_constant=pytest.fail)
 
+    def noted(self, *arguments):
+        """The answer, and the warnings that came with it."""
+        status, out, err = self("solve", "--json", *arguments)
+        assert status == 0, err
+        assert all(line.startswith("ftls: warning: ") for line in err.splitlines())
+        return json.loads(out, parse_constant=pytest.fail), err
+
     def refusal(self, *arguments):
         status, out, err = self(*arguments)
         assert status != 0

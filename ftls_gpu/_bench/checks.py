@@ -15,7 +15,7 @@ import numpy as np
 from ftls_gpu import ftls, tls
 from ftls_gpu._backends.host_memory import sizes_in
 
-from . import problems
+from . import files, problems
 from .meters import Call, HostMeter
 
 #: The rows at which the figures in the documentation are measured.
@@ -118,6 +118,10 @@ def _beyond_memory(block: Any, rounds: int) -> Iterator[Figure]:
     yield Figure(f"{title}: peak memory over that of a tenth of the rows", peaks[1] / peaks[0], "x")
 
 
+def reading(rows: int, rounds: int) -> Iterator[Figure]:
+    return map(Figure._make, files.figures(rows, rounds, _medians))
+
+
 def _peak_bytes() -> int:
     import psutil
 
@@ -139,4 +143,4 @@ def _medians(calls: list[Any], rounds: int) -> list[float]:
     return list(map(statistics.median, zip(*turns[1:], strict=True)))
 
 
-ALL = {"overheads": overheads, "scaling": scaling, "models": models, "dask": dask}
+ALL = {"overheads": overheads, "scaling": scaling, "models": models, "dask": dask, "files": reading}

@@ -2,7 +2,7 @@
 
 import contextlib
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -11,13 +11,13 @@ from ftls_gpu._files import formats, streaming
 from ftls_gpu._files.table import ReadOptions
 
 from . import problems
-from .figures import Figure, medians
 from .meters import HostMeter
 
 _BLOCK_ROWS = 100_000
 
 
-def files(rows: int, rounds: int) -> Iterator[Figure]:
+def figures(rows: int, rounds: int, medians: Callable[..., list[float]]) -> Iterator[tuple[str, float, str]]:
+    """The name, value and unit of each. ``medians`` times a list of calls."""
     import pyarrow.csv
 
     with tempfile.TemporaryDirectory(prefix="ftls-") as folder:
@@ -25,13 +25,13 @@ def files(rows: int, rounds: int) -> Iterator[Figure]:
             path = _written(Path(folder) / f"{columns}.csv", rows, columns)
             ours, theirs = medians([partial(_solved, path), partial(pyarrow.csv.read_csv, path)], rounds)
             title = f"CSV of {rows:,} x {columns}"
-            yield Figure(f"{title}: read and solved", ours, "s")
-            yield Figure(f"{title}: time over that of pyarrow.csv's read", ours / theirs, "x")
+            yield f"{title}: read and solved", ours, "s"
+            yield f"{title}: time over that of pyarrow.csv's read", ours / theirs, "x"
         calls = [partial(_solved, _written(Path(folder) / "long.csv", 10 * rows, 3)), partial(_solved, path)]
         (long, short), title = medians(calls, min(rounds, 3)), f"CSV of {10 * rows:,} x 3"
-        yield Figure(f"{title}: time over that of a tenth of the rows", long / short, "x")
+        yield f"{title}: time over that of a tenth of the rows", long / short, "x"
         long, short = map(HostMeter().traced_memory, calls)
-        yield Figure(f"{title}: memory over that of a tenth of the rows", long / short, "x")
+        yield f"{title}: memory over that of a tenth of the rows", long / short, "x"
 
 
 def _written(path: Path, rows: int, columns: int) -> str:

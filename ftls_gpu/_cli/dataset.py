@@ -158,7 +158,9 @@ def _load(
     loaded = dict(zip(numbers, load(table, list(numbers.values())), strict=True))
     columns = {c: Column(table.label(c), loaded[places[c][0]], places[c][1]) for c in wanted if c in places}
     if table.kept and table.cells:
-        columns |= {c: Column(table.label(c), each) for c, each in zip(table.kept, table.cells(table.kept), strict=True)}
+        columns |= {
+            c: Column(table.label(c), each) for c, each in zip(table.kept, table.cells(table.kept), strict=True)
+        }
     elif table.kept:
         (others,) = table.load([table.kept])
         columns |= {column: Column(table.label(column), others, place) for place, column in enumerate(table.kept)}

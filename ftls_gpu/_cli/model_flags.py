@@ -70,7 +70,9 @@ def check(options: argparse.Namespace) -> None:
         raise ValueError("--correlation is for a line, and needs --noise-columns with the errors of x and of y")
     if options.proportional and options.noise_columns:
         raise ValueError("--proportional sets each row's errors, so leave out --noise-columns, or use --noise-std")
-    if options.absolute_noise and not (options.noise_std or options.noise_cov or options.noise_columns or options.weights):
+    if options.absolute_noise and not (
+        options.noise_std or options.noise_cov or options.noise_columns or options.weights
+    ):
         raise ValueError("--absolute-noise needs errors to trust: give --noise-std, --noise-columns or --noise-cov")
     if options.eps is not None:
         refuse(options, ("correlation", "proportional", "absolute_noise", "uncertainty"), "--eps")
@@ -108,10 +110,12 @@ def small_options(options: argparse.Namespace, table: Table, predictors: list[in
         raise ValueError(f"{flag} needs {k} entries, for the predictors and then the responses; got {len(listed)}")
     model = {"fit_intercept": options.intercept, "exact_columns": list(map(predictors.index, exact))}
     if options.proportional and k != 2:
-        raise ValueError(f"--proportional is for a line, not {k} columns; choose x and y with --predictors and --response")
+        raise ValueError(
+            f"--proportional is for a line, not {k} columns; choose x and y with --predictors and --response"
+        )
     model |= {"weights": "proportional"} if options.proportional else {}
     model |= {name: value for name in ("absolute_noise", "uncertainty") if (value := getattr(options, name))}
-    return model | ({"noise_cov": _matrix_in(options.noise_cov)} if options.noise_cov else {"noise_std": options.noise_std})
+    return model | {"noise_std": options.noise_std, "noise_cov": options.noise_cov and _matrix_in(options.noise_cov)}
 
 
 def _matrix_in(path: str) -> Matrix:

@@ -66,9 +66,10 @@ def real_columns(name: str, values: Array) -> list[tuple[str, Array]]:
 def _noisy(data: Dataset) -> Array:
     """For each column of A and then of B, whether it has any error."""
     k = len(data.predictors) + len(data.responses)
-    noisy, std, covariance = np.ones(k, bool), data.model.get("noise_std"), data.model.get("noise_cov")
+    noisy: Array = np.ones(k, bool)
+    std, covariance = data.model["noise_std"], data.model["noise_cov"]
     if is_dask(std):
-        noisy = computed(std.any(axis=0))  # type: ignore[union-attr]
+        noisy = computed(std.any(axis=0))
     elif std is not None:
         noisy = np.reshape(std, (-1, k)).any(axis=0)
     elif covariance is not None:

@@ -43,7 +43,9 @@ def save(path: str, data: Dataset, fit: TLSResult, fitted_A: Matrix, fitted_B: M
     figure = Figure(figsize=(10, 0.4 + 3.8 * shown), layout="constrained")
     for j, (left, right) in enumerate(figure.subplots(shown, 2, squeeze=False)):
         name = _shown(data.responses[j])
-        across, label = (dense(A)[:, 0].real, _shown(data.predictors[0])) if n == 1 else (fitted[:, j], f"fitted {name}")
+        across, label = (
+            (dense(A)[:, 0].real, _shown(data.predictors[0])) if n == 1 else (fitted[:, j], f"fitted {name}")
+        )
         if (covariances := _covariances(data, step, [0, n + j])) is not None and len(B) <= _MAX_ERRORS:
             _draw_errors(left, across, B[:, j], covariances, both=n == 1)
         for axes, up in (left, B[:, j]), (right, residuals[:, j]):
@@ -68,7 +70,7 @@ def save(path: str, data: Dataset, fit: TLSResult, fitted_A: Matrix, fitted_B: M
 
 def _covariances(data: Dataset, step: int, pair: list[int]) -> Array | None:
     """Of the errors in two columns of [A B], for each row that is drawn: (rows, 2, 2). None if none were given."""
-    std, covariance, weights = (data.model.get(name) for name in ("noise_std", "noise_cov", "weights"))
+    std, covariance, weights = data.model["noise_std"], data.model["noise_cov"], data.model.get("weights")
     m, k = data.A.shape[0], len(data.predictors) + len(data.responses)
     rows = np.arange(0, m, step)
     if isinstance(weights, str) or (std is None and covariance is None):  # Proportional errors have no stated size.

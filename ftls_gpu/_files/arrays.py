@@ -32,7 +32,9 @@ def npy_header(file: Any, size: int) -> tuple[tuple[int, ...], bool, Any]:
     if size < (needed := file.tell() + math.prod(shape) * dtype.itemsize):
         raise ValueError(f"it is cut short, with {size:,} of its {needed:,} bytes")
     if size > needed:
-        more = "another array" if file.seek(needed) and file.read(6) == b"\x93NUMPY" else f"{size - needed:,} more bytes"
+        more = (
+            "another array" if file.seek(needed) and file.read(6) == b"\x93NUMPY" else f"{size - needed:,} more bytes"
+        )
         raise ValueError(f"its array is followed by {more}; save one array, or use numpy.savez(file, A=A, B=B)")
     return shape, by_columns, dtype
 
@@ -104,7 +106,7 @@ def table_of(source: str, array: Any) -> Table:
 
 def _checked(source: str, array: Any) -> Matrix:
     if array.ndim == 2:
-        limits.check_sparse(source, *array.shape, array.size)
+        limits.check_sparse(source, array.shape[0], array.shape[1], array.size)
     return checked_matrix(source, as_arrays({source: array})[source])
 
 
@@ -131,7 +133,9 @@ def _tables_of(source: str, found: dict[str, Any]) -> list[Table]:
         if len(alike.keys() & numeric) > 1:
             tables[0].no_default["--response"] = f"it holds {listed(list(alike))}, and no names such as A and B"
     if others := [name for name in found if name not in alike and name not in chosen]:
-        tables[0].notes.append(f"{source}: left out the arrays {listed(others)}, which are not columns of {rows:,} rows")
+        tables[0].notes.append(
+            f"{source}: left out the arrays {listed(others)}, which are not columns of {rows:,} rows"
+        )
     return tables
 
 

@@ -1,7 +1,11 @@
 """Tables in text. The first lines show the layout; then Arrow parses what is regular, and `cells` all the rest."""
 
 import re
+from collections import deque
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+from itertools import chain
 
 from ftls_gpu._numerics.linalg import Array
 
@@ -14,7 +18,8 @@ from .table import ReadOptions, Table
 
 #: The sample ends at so many rows; or, if they are long, at so many bytes.
 _SAMPLE_ROWS, _SAMPLE_BYTES = 300, 2**20
-_STRETCH_BYTES = 2**23
+#: The rest is read in stretches of so many bytes, of which so many are parsed at once.
+_STRETCH_BYTES, _AHEAD = 2**22, 3
 #: Less than this goes through Python, which is done before Arrow has been imported.
 _ARROW_BYTES = 2**16
 #: The end of a file always does, as totals and footnotes are there.
@@ -36,40 +41,56 @@ def read_delimited(stream: Stream, options: ReadOptions) -> Table:
     _check_lone_column(table, rows, found, options)
     has_blank_lines = len(sample) > 9 and sample[-1][0] - sample[-10][0] > 9
 
-    def converted(converter: Converter) -> Iterator[Array]:
-        line = next_line
-
-        def parsed(data: lines.Stretch, may_be_regular: bool) -> Iterator[Array]:
-            """A stretch that is not regular is cut up, so that only the lines near its flaws are read slowly."""
-            nonlocal line
-            if may_be_regular and (fast := regular.parse(data, converter, has_blank_lines)):
-                text.is_idle(b"0")
-                line += fast[1]
-                yield fast[0]
-            elif len(data) > 2 * _ARROW_BYTES and len(parts := _cut(data, max(len(data) // 12, _ARROW_BYTES))) > 1:
-                for part in parts:
-                    yield from parsed(part, may_be_regular)
-            else:
-                text.is_idle(data)
-                yield converter.numbers(lines.split(source, lines.decoded(data, line), delimiter))
-                line += lines.count_lines(data)
-
-        yield converter.numbers(rows)
-        with progress.reading(source, stream.total) as tell:
-            while data := text.read(_STRETCH_BYTES):
-                end = lines.end_of_lines(data, 0, max(len(data) - _END_BYTES, 0)) if text.ended else len(data)
-                last = data[end:]
-                del data[end:]
-                yield from parsed(data, len(data) >= _ARROW_BYTES)
-                yield from parsed(last, False)
-                tell(stream.position)
-
     def chunks(columns: list[int]) -> Iterator[Array]:
         converter = Converter(table, found, columns, options)
-        return converter.finished(converted(converter))
+        body = _Body(text, converter, next_line, has_blank_lines)
+        return converter.finished(chain([converter.numbers(rows)], body.chunks(stream)))
 
     table.chunks = chunks
     return table
+
+
+class _Body:
+    """The lines after the sample. ``line`` is the number of the next one."""
+
+    def __init__(self, text: lines.Text, converter: Converter, line: int, has_blank_lines: bool) -> None:
+        self.text, self.converter, self.line = text, converter, line
+        self.parse = partial(regular.parse, converter=converter, has_blank_lines=has_blank_lines)
+
+    def chunks(self, stream: Stream) -> Iterator[Array]:
+        """Other threads parse the next stretches, while this one reads and decompresses."""
+        ahead: deque[tuple[lines.Stretch, Future[regular.Parsed | None]]] = deque()
+        with progress.reading(stream.name, stream.total) as tell, ThreadPoolExecutor(_AHEAD) as threads:
+            last: lines.Stretch = b""
+            while data := self.text.read(_STRETCH_BYTES):
+                if self.text.ended:
+                    end = lines.end_of_lines(data, 0, max(len(data) - _END_BYTES, 0)) * (len(data) > _ARROW_BYTES)
+                    last = data[end:]
+                    del data[end:]
+                if data:
+                    ahead.append((data, threads.submit(self.parse, data)))
+                while len(ahead) > _AHEAD * (not self.text.ended):
+                    stretch, parsed = ahead.popleft()
+                    yield from self._converted(stretch, parsed.result())
+                tell(stream.position)
+            for stretch, parsed in ahead:
+                yield from self._converted(stretch, parsed.result())
+            yield from self._converted(last, None)
+
+    def _converted(self, data: lines.Stretch, parsed: regular.Parsed | None) -> Iterator[Array]:
+        """A stretch that is not regular is cut up, so that only the lines near its flaws are read slowly."""
+        if parsed and not self.converter.is_holding:
+            self.text.saw_rows(bool(len(parsed.table)), parsed.lines)
+            self.line += parsed.lines
+            yield regular.accept(parsed, self.converter)
+        elif len(data) > 2 * _ARROW_BYTES and len(parts := _cut(data, max(len(data) // 12, _ARROW_BYTES))) > 1:
+            for part in parts:
+                yield from self._converted(part, self.parse(part))
+        else:
+            self.text.is_idle(data)
+            delimiter = str(self.converter.options.delimiter)
+            yield self.converter.numbers(lines.split(self.text.name, lines.decoded(data, self.line), delimiter))
+            self.line += lines.count_lines(data)
 
 
 def _sample(text: lines.Text, skip_rows: int) -> tuple[list[lines.Line], int]:

@@ -19,7 +19,7 @@ Stretch = bytes | bytearray
 
 _BLANK = ' \t\r\n,;|"\x1a\f\u00a0\ufeff'
 # The start of a line that is neither blank nor plainly a comment.
-_LIVE = re.compile(rb'(?<![^\r\n])[ \t,;|"]*+(?:[^ \t,;|"\r\n#%/]|#[^\s,;|]*+[ \t,;|]++[-+.\d]|#N/A|#[A-Z/0]+[!?])')
+_LIVE = re.compile(rb'(?<![^\r\n])[ \t,;|"]*+(?:[^ \t,;|"\r\n#%/]|#\d|#[^\s,;|]*+[ \t,;|]++[-+.\d]|#N/A|#[A-Z/0]+[!?])')
 _QUOTED, _COMMENT = re.compile(r'"[^"]*"'), re.compile(r"\s(?:#|//|%)\s.*")
 #: Lines to look back for one that does not end inside quotes.
 _QUOTED_LINES = 1000
@@ -70,13 +70,18 @@ class Text:
 
     def is_idle(self, data: Stretch) -> bool:
         """Whether these lines, which follow those of the last call, are all blank or comments."""
-        self._idle = 0 if _LIVE.search(data) else self._idle + count_lines(data)
+        is_live = bool(_LIVE.search(data))
+        self.saw_rows(is_live, 0 if is_live else count_lines(data))
+        return not is_live
+
+    def saw_rows(self, any_rows: bool, lines: int) -> None:
+        """Takes note of whether the next so many lines hold any row."""
+        self._idle = 0 if any_rows else self._idle + lines
         if self._idle > limits.BLANK_LINES:
             raise limits.LimitError(
                 f"{self.name} has more blank or comment lines in a row than the limit of {limits.BLANK_LINES:,}; "
                 "remove them"
             )
-        return bool(self._idle)
 
 
 def count_lines(data: Stretch) -> int:

@@ -82,7 +82,9 @@ def _table(source: str, parts: Sequence[_Part], options: ReadOptions) -> Table:
     index = (footers[0].schema.to_arrow_schema().pandas_metadata or {}).get("index_columns", ())
     keys = dict.fromkeys(key for part in parts for key in part.keys)
     index = [name for name in index if isinstance(name, str) and name not in keys]
-    stored = [name for name in {name: None for each in kinds for name in each} if name not in keys and name not in index]
+    stored = [
+        name for name in {name: None for each in kinds for name in each} if name not in keys and name not in index
+    ]
     # Keys and the index come last, so that a column's number is that in its file.
     names = [*stored, *keys, *(name for name in index if not spelling.is_unnamed(name))]
     masks: list[Array] = []

@@ -4,7 +4,8 @@ On any doubt the stretch is declined, and goes through `cells`, so that both way
 """
 
 import contextlib
-from typing import Any
+import re
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,38 +20,52 @@ _NUMBER = r"^\s*[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?\s*$"
 _MISSING = ["", "NA", "N/A", "#N/A", "NULL", "null"]
 
 
-def parse(data: Stretch, converter: Converter, has_blank_lines: bool) -> tuple[Array, int] | None:
-    """The numbers and the count of lines, or None."""
+class Parsed(NamedTuple):
+    #: Arrow's table, the chosen columns as a matrix, and which of its rows are whole (None if all).
+    table: Any
+    numbers: Array
+    whole: Array | None
+    lines: int
+
+
+def parse(data: Stretch, converter: Converter, has_blank_lines: bool) -> Parsed | None:
+    """It changes nothing, so that stretches can be parsed ahead, in other threads."""
     delimiter = converter.options.delimiter
-    if converter.is_holding or (converter.decimal is None and (b"." in data or (delimiter != "," and b"," in data))):
+    if converter.decimal is None and (b"." in data or (delimiter != "," and b"," in data)):
         return None
     lines = count_lines(data) if has_blank_lines or b'"' in data else None
-    if delimiter == " " and (data[:1] == b" " or b"\t" in data or b"  " in data[:4096] or b" \n" in data[:4096]):
+    if delimiter == " " and (data[:1] == b" " or b"\t" in data or re.search(rb" [ \r\n]", data[:4096])):
         data = b"\n".join([b" ".join(line.split()) for line in data.splitlines()]) + b"\n"
-    if (table := _read(data, converter, has_blank_lines)) is None:
+    if (table := _read(data, converter, has_blank_lines)) is None or not _labels_are_plain(table, converter):
         return None
-    if b'"' in data and len(table) != sum(map(bool, data.splitlines())):  # A cell runs over several lines.
+    # A cell that runs over several lines may be a quote that was left open.
+    if b'"' in data and len(table) != lines and len(table) != sum(map(bool, data.splitlines())):
         return None
     numbers = np.empty((len(table), len(converter.columns)), order="F")
+    found = dict(zip(table.column_names, table.columns, strict=True))
     for place, column in enumerate(converter.columns):
-        parts = [chunk.to_numpy(zero_copy_only=False) for chunk in table[str(column)].chunks]
+        parts = [chunk.to_numpy(zero_copy_only=False) for chunk in found[str(column)].chunks]
         np.concatenate(parts or [[]], out=numbers[:, place])
-    if not _labels_are_plain(table, converter):
-        return None
-    lines, chosen = lines or len(table), table
-    with np.errstate(all="ignore"):
-        is_finite = np.isfinite(numbers.sum())
-    if not is_finite:
-        finite = np.isfinite(numbers)
-        # A row with no number at all may be blank, and then is not counted as dropped.
-        if not converter.options.drop_missing or not finite.any(axis=1).all():
-            return None
-        numbers, chosen = numbers[finite.all(axis=1)], table.filter(finite.all(axis=1))
-        converter.table.dropped += len(table) - len(numbers)
-    _count_numbers(table, converter)
+    if (finite := np.isfinite(numbers)).all():
+        return Parsed(table, numbers, None, lines or len(table))
+    # A row with no number at all may be blank, and then is not counted as dropped.
+    if converter.options.drop_missing and finite.any(axis=1).all():
+        return Parsed(table, numbers, finite.all(axis=1), lines or len(table))
+    return None
+
+
+def accept(parsed: Parsed, converter: Converter) -> Array:
+    """The rows to fit, of a stretch whose turn has come."""
+    table, numbers, whole, _ = parsed
+    for column in converter.watched:
+        cells = table[str(column)]
+        converter.surplus[column] += 2 * _matches(cells, _NUMBER) - _matches(cells, r"\S")
+    if whole is not None:
+        table, numbers = table.filter(whole), numbers[whole]
+        converter.table.dropped += len(whole) - len(numbers)
     for column, chunks in converter.kept.items():
-        chunks += chosen[str(column)].cast("string").chunks
-    return converter.accept(numbers), lines
+        chunks += table[str(column)].chunks
+    return converter.accept(numbers)
 
 
 def _labels(converter: Converter) -> set[int]:
@@ -65,7 +80,7 @@ def _read(data: Stretch, converter: Converter, has_blank_lines: bool) -> Any:
 
     width, delimiter = converter.table.width, str(converter.options.delimiter)
     # Rows may all end in empty cells.
-    first = data[: max(data.find(b"\n"), data.find(b"\r", 0, 2**16), 0)].partition(b"\r")[0].partition(b"\n")[0]
+    first = data[: end.start() if (end := re.search(rb"[\r\n]", data)) else 0]
     padded = first.rstrip().endswith(delimiter.encode()) or first.endswith(delimiter.encode())
     spare = range(width, first.count(delimiter.encode()) + 1 if padded else width)
     kinds = dict.fromkeys({*_labels(converter), *converter.watched, *converter.kept}, pyarrow.string())
@@ -99,9 +114,3 @@ def _labels_are_plain(table: Any, converter: Converter) -> bool:
     return not any(
         _matches(table[str(column)], summaries.LABEL + f"|{comment}" * (column == 0)) for column in _labels(converter)
     )
-
-
-def _count_numbers(table: Any, converter: Converter) -> None:
-    for column in converter.watched:
-        cells = table[str(column)]
-        converter.surplus[column] += 2 * _matches(cells, _NUMBER) - _matches(cells, r"\S")

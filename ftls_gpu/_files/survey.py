@@ -19,7 +19,9 @@ Hidden = dict[int, dict[int, str]]
 
 _TAG = rb"<(?:\w+:)?"
 _FILLED = re.compile(rb"""\sr=["']([A-Za-z]+)(\d+)["'][^<>]*+(?<!/)>\s*+<(?!/)""")
-_FORMULA = re.compile(rb"<(?:\w+:)?f\b[^>]*+(?:(?<=/)>|>[^<]*+</[\w:]+>)\s*+(?:<[\w:]*v\s*/>|<[\w:]*v></[\w:]+>)?\s*+</")
+_FORMULA = re.compile(
+    rb"<(?:\w+:)?f\b[^>]*+(?:(?<=/)>|>[^<]*+</[\w:]+>)\s*+(?:<[\w:]*v\s*/>|<[\w:]*v></[\w:]+>)?\s*+</"
+)
 _ERROR = re.compile(rb"""\st=["']e["']""")
 _ODS_TAG = re.compile(rb"<table:(table|table-row|table-cell|covered-table-cell)(\s[^<>]*+)?>")
 
@@ -32,7 +34,7 @@ def check_size(source: str, archive: zipfile.ZipFile, packed: int) -> None:
 
 def of_xlsx(source: str, archive: zipfile.ZipFile, sheet: str) -> Hidden:
     xml = archive.read(_member_of(archive, sheet))
-    letters, numbers, filled = set(), set(), 0
+    letters, numbers, filled = set[bytes](), set[bytes](), 0
     for start in range(0, len(xml), 2**22):  # in parts, as a list of all the cells would be large
         found = _FILLED.findall(xml, start, start + 2**22 + 2**10)
         letters.update(letter for letter, _ in found)
@@ -109,7 +111,7 @@ def _check_area(source: str, sheet: str, rows: int, columns: int, filled: int) -
     if rows * columns > max(limits.EMPTY_PLACES, limits.SPARSITY * filled):
         raise limits.LimitError(
             f"{source}: the sheet {sheet} spans {rows:,} rows and {columns:,} columns with {filled:,} cells, past the "
-            f"limit of {limits.EMPTY_PLACES:,} places or {limits.SPARSITY} for each cell; clear those far from the table"
+            f"limit of {limits.EMPTY_PLACES:,} places or {limits.SPARSITY} for each cell; clear the far ones"
         )
     if rows * columns > limits.EMPTY_PLACES:
         limits.check_memory(source, 32 * rows * columns)

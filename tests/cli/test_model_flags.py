@@ -118,7 +118,8 @@ def test_parquet(ftls):
         table.iloc[3 * part : 3 * part + 3].to_parquet(f"parts/part.{part}.parquet")
     for arguments in (["one.parquet"], ["parts", *PLAIN]):
         assert_allclose(ftls.solve(*arguments)["x"], ft.tls(A, b).x)
-    assert "column 'name' holds" in ftls.refusal("solve", "parts")
+    assert "left out 'name' (text)" in ftls.noted("parts")[1]
+    assert "column 'name' holds" in ftls.refusal("solve", "parts", "--response", "name")
 
     table.iloc[12, 2] = None
     table.to_parquet("one.parquet", row_group_size=7)

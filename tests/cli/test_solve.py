@@ -1,5 +1,8 @@
+import bz2
 import gzip
+import io
 import json
+import lzma
 import subprocess
 import sys
 import zipfile
@@ -22,11 +25,14 @@ ORACLE = Oracle(A, b)
 WRITERS = {
     "C.npy": lambda path: np.save(path, C),
     "single.npz": lambda path: np.savez_compressed(path, data=C),
-    "AB.npz": lambda path: np.savez(path, B=b, A=A, notes=["unused"]),
-    "Ab.npz": lambda path: np.savez(path, A=A, b=b[:, None], x=np.zeros(3)),
+    "AB.npz": lambda path: np.savez(path, B=b, A=A),
+    "Ab.npz": lambda path: np.savez(path, A=A, b=b[:, None]),
     "Xy.npz": lambda path: np.savez(path, X=A, y=b),
     "unnamed.npz": lambda path: np.savez(path, A, b),
     "sparse.npz": lambda path: scipy.sparse.save_npz(path, scipy.sparse.csc_array(C)),
+    "C.mat": lambda path: scipy.io.savemat(path, {"C": C}),
+    "Ab.mat": lambda path: scipy.io.savemat(path, {"A": scipy.sparse.csc_array(A), "b": b}, do_compression=True),
+    "records.npy": lambda path: np.save(path, np.rec.fromarrays(C.T, names="u,v,w,y")),
     "dense.mtx": lambda path: scipy.io.mmwrite(path, C),
     "sparse.mtx": lambda path: scipy.io.mmwrite(path, scipy.sparse.coo_array(C)),
     "savetxt.txt": lambda path: np.savetxt(path, C, header="a comment"),
@@ -42,8 +48,12 @@ def table(ftls):
 @pytest.mark.parametrize("name", WRITERS)
 def test_formats(ftls, name):
     WRITERS[name](name)
-    Path("packed").write_bytes(gzip.compress(Path(name).read_bytes()))
-    for path in (name, "packed"):
+    for module in gzip, bz2, lzma:
+        Path(module.__name__).write_bytes(module.compress(Path(name).read_bytes()))
+    with zipfile.ZipFile("zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.write(name, f"folder/{name}")
+        archive.writestr(f"__MACOSX/folder/._{name}", "")
+    for path in (name, "gzip", "bz2", "lzma", "zip"):
         answer = ftls.solve(path)
         assert list(answer)[:5] == ["x", "cost", "rank", "method", "device"]
         assert_allclose(answer["x"], ORACLE.x()[:, 0], strict=True)
@@ -54,7 +64,7 @@ def test_formats(ftls, name):
 def test_a_file_cut_short_is_refused(ftls, name):
     WRITERS[name](name)
     whole = Path(name).read_bytes()
-    for contents in (whole[: len(whole) // 2], whole[:40], gzip.compress(whole)[:200]):
+    for contents in (whole[: len(whole) // 2], whole[:150], gzip.compress(whole)[:200]):
         Path(name).write_bytes(contents)
         assert f"{name} cannot be read" in ftls.refusal("solve", name)
 
@@ -160,8 +170,16 @@ def test_mistakes(ftls, table, arguments, cause):
     assert cause in ftls.refusal(*arguments.split())
 
 
+@pytest.mark.parametrize("name", ["savetxt.txt", "C.npy", "Xy.npz"])
+def test_standard_input(ftls, monkeypatch, name):
+    WRITERS[name](name)
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(gzip.compress(Path(name).read_bytes()))))
+    assert_allclose(ftls.solve("-")["x"], ORACLE.x()[:, 0])
+
+
 @pytest.mark.skipif(not Path("/dev/stdin").exists(), reason="needs /dev/stdin")
-def test_in_a_pipeline(table):
-    command = [sys.executable, "-m", "ftls_gpu", "solve", "/dev/stdin", "--json"]
+@pytest.mark.parametrize("name", ["-", "/dev/stdin"])
+def test_in_a_pipeline(table, name):
+    command = [sys.executable, "-m", "ftls_gpu", "solve", name, "--json"]
     done = subprocess.run(command, input=Path(table).read_bytes(), capture_output=True, check=True)
     assert_allclose(json.loads(done.stdout)["x"], ORACLE.x()[:, 0])

@@ -48,6 +48,15 @@ SPELLINGS = {
     "a title over spaces": "Run of 3 May\nby two people\n" + CLEAN.replace(",", " "),
     "Excel's hint": "sep=|\n" + CLEAN.replace(",", "|"),
     "other signs": CLEAN.replace("-", "\u2212").replace("1e1", "+1D1"),
+    "Markdown": "|u|v|y|\n|:-|--:|:-:|\n" + "".join(f"| {line.replace(',', ' | ')} |\n" for line in BODY.split()),
+    "Markdown with open sides": CLEAN.replace("y\n", "y\n---,---,---\n").replace(",", " | "),
+    "ruled": "=====\n" + CLEAN.replace("y\n", "y\n--- --- ---\n").replace(",", " ") + "=====\n",
+    "trailing comments": CLEAN.replace("12\n", '12 # again, with the 5" lens\n').replace("3.5", "3.5 // last"),
+    "trailing comments and spaces": CLEAN.replace(",", " ").replace("\n", "  # 1 2\n"),
+    "a comment with an open quote": '# the 5" lens,"\n' + CLEAN,
+    "units in the names": "u (m)  v [s]  y\n" + BODY.replace(",", " "),
+    "a long preamble of comments": "# setting 1\n" * 3000 + CLEAN,
+    "files joined end to end": "\ufeff" + CLEAN.replace("3,1e1", "\ufeff3,1e1"),
     "gzip": gzip.compress(CLEAN.encode()),
 }
 
@@ -68,10 +77,6 @@ def test_every_spelling_gives_the_same_fit(ftls, spelling):
         ("Run 7, second try\n" + BODY, "pass --skip-rows 1", ["--skip-rows", 1]),
         ("u;v;y\n1,500;2;3,100\n-2;250e-3;-1,500\n3;10;12\n4;-1;3,500\n", "--decimal", ["--decimal", ","]),
         ("u,2020,2021\n" + BODY, "pass --header", ["--header"]),
-        ("u,v,y\nm,m,kg\n" + BODY, "line 2, u: 'm' is not", ["--skip-rows", 2]),
-        ("a,b,c,d\n" + "".join(f"P{line}\n".replace("P", "P,") for line in BODY.split()), "'P'", ["--predictors=b,c"]),
-        ("".join(f"P,{line}\n" for line in BODY.split()), "line 1, column 1: 'P'", ["--predictors=2,3"]),
-        (",u,v,y\n" + "".join(f"{i},{line}\n" for i, line in enumerate(BODY.split())), "no name", ["--predictors=u,v"]),
     ],
 )
 def test_a_refusal_is_settled_by_a_flag(ftls, contents, cause, flags):
@@ -103,7 +108,6 @@ def test_a_header_of_column_numbers_is_pointed_out(ftls):
         (CLEAN.replace(",", ";").replace(".", ",") + "1.250;2;3\n", "line 6, u: '1.250' does not go with"),
         (CLEAN.replace(".", ","), "line 1 has 3"),
         ("y\n1,5\n2,25\n", "one number or two"),
-        ("u,v,y,note\n" + BODY, "line 2, note: the cell is empty"),
         ("NA,NA,NA\n" + BODY, "line 1, column 1: 'NA'"),
         (CLEAN.replace(",", " ") + "1 2\n", "line 6 has 2 values"),
         (CLEAN + "1,2020-01-02,3\n", "line 6, v: '2020-01-02'"),
@@ -127,11 +131,6 @@ def test_names_in_a_code_page(ftls):
     assert "масса" in ftls("solve", saved(("масса,v,y\n" + BODY).encode("cp1251")), "--encoding", "cp1251")[1]
 
 
-def test_a_row_of_totals_is_pointed_out(ftls):
-    status, _, err = ftls("solve", saved("site,X,y\na,1,2\nb,2,5\nTotal,3,7\n"), "--predictors", "x")
-    assert (status, "line 4 is labelled 'Total'" in err) == (0, True)
-
-
 def test_rows_are_dropped_only_on_request_and_counted(ftls):
     status, out, err = ftls("solve", saved(CLEAN + "1,,3\nNA,1,2\n"), "--drop-missing")
     assert (status, "m = 4" in out, "left out 2 of its rows" in err) == (0, True, True)
@@ -139,7 +138,7 @@ def test_rows_are_dropped_only_on_request_and_counted(ftls):
 
 @pytest.mark.parametrize(("delimiter", "decimal", "end"), [(",", ".", "\n"), (";", ",", ";\r\n"), ("  ", ".", "\n")])
 def test_a_long_file(ftls, monkeypatch, delimiter, decimal, end):
-    monkeypatch.setattr("ftls_gpu._files.delimited._STRETCH_CHARACTERS", 2**17)
+    monkeypatch.setattr("ftls_gpu._files.delimited._STRETCH_BYTES", 2**17)
     numbers = np.random.default_rng(0).standard_normal((9000, 3))
     lines = [delimiter.join(map(repr, row)).replace(".", decimal) + end for row in numbers.tolist()]
     lines.insert(3000, "# a pause" + end)

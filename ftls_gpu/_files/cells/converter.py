@@ -35,7 +35,7 @@ class Converter:
         self._recent: deque[Row] = deque(maxlen=_RECENT_ROWS)
         self._commented: list[int] = []
         self._beside: list[int] = []
-        self._started, self._spaced = False, options.delimiter == " "
+        self._spaced = options.delimiter == " "
 
     @property
     def is_holding(self) -> bool:
@@ -48,7 +48,6 @@ class Converter:
     def accept(self, numbers: Array) -> Array:
         self._summaries.count(numbers)
         self._recent.clear()
-        self._started = True
         return numbers
 
     def finished(self, chunks: Iterable[Array]) -> Iterator[Array]:
@@ -81,7 +80,9 @@ class Converter:
             )
         for lines, what in (self._commented, "rows that are commented out"), (self._beside, "notes beside the table"):
             if lines:
-                self.table.notes.append(f"{source}: left out the {what}, on line{'s' * (len(lines) > 1)} {listed(lines)}")
+                self.table.notes.append(
+                    f"{source}: left out the {what}, on line{'s' * (len(lines) > 1)} {listed(lines)}"
+                )
 
     def _data(self, rows: Iterable[Row]) -> Iterator[Row]:
         """The rows that are observations, in order."""
@@ -146,7 +147,6 @@ class Converter:
             if (values := self._values(row)) is not None:
                 kept.append(row)
                 numbers.append(values)
-            self._started = True
         self.table.dropped += len(rows) - len(kept)
         for column in self.watched:
             cells = [cell for row in rows if not spelling.is_missing(cell := row.at(column))]
@@ -167,7 +167,11 @@ class Converter:
             if decimal == "," and not self.options.decimal and self._has_lone_point(cell):
                 value = None
             if value is None or not math.isfinite(value):
-                if self.options.drop_missing and cell != spelling.UNSAVED and not (value is None and spelling.is_number(cell)):
+                if (
+                    self.options.drop_missing
+                    and cell != spelling.UNSAVED
+                    and not (value is None and spelling.is_number(cell))
+                ):
                     return None
                 raise self._error(row, column, cell.strip())
             values.append(value)
@@ -210,7 +214,10 @@ class Converter:
     def _if_preamble(self, row: Row) -> str:
         if header.is_worded(row, self.layout.numeric) and len(row.cells) > 1:
             return f"; if the table starts with this header, pass --skip-rows {row.line - 1}"
-        return "" if self._started else f"; if the table starts below it, pass --skip-rows {row.line}"
+        first = self.layout.first_regular
+        return f"; if the data starts on line {first}, pass --skip-rows {first - 1}" * (
+            row.line < first < row.line + 20
+        )
 
     def _error(self, row: Row, column: int, cell: str) -> ValueError:
         if column >= len(row.cells) and self._spaced:
@@ -231,7 +238,9 @@ class Converter:
         if self.table.unused.get(column) in (TEXT, EMPTY, BLANK):
             return ValueError(f"{where}: {problem}; {CHOOSE}")
         if spelling.is_quantity(cell) and not spelling.is_number(cell):
-            return ValueError(f"{where}: {problem}; save the column as plain numbers, with no unit or sign, or {CHOOSE}")
+            return ValueError(
+                f"{where}: {problem}; save the column as plain numbers, with no unit or sign, or {CHOOSE}"
+            )
         return ValueError(
             f"{where}: {problem}; correct it, {CHOOSE}, or leave out such rows with --drop-missing"
             + self._if_preamble(row)

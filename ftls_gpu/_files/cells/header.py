@@ -44,7 +44,9 @@ def is_worded(row: Row, numeric: Sequence[int]) -> bool:
 def is_units(row: Row, numeric: Sequence[int]) -> bool:
     cells = [cell for column in numeric if (cell := row.at(column).strip())]
     known = sum(len(cell) < 40 and bool(_UNIT.fullmatch(cell)) for cell in cells)
-    return is_worded(row, numeric) and (3 * known >= 2 * len(cells) or row.cells[0].strip().lower() in ("unit", "units"))
+    return is_worded(row, numeric) and (
+        3 * known >= 2 * len(cells) or row.cells[0].strip().lower() in ("unit", "units")
+    )
 
 
 def names_in(row: Row, width: int, spaced: bool) -> list[str]:

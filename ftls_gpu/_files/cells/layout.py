@@ -19,8 +19,9 @@ class Layout(NamedTuple):
     model: Row
     #: The line on which the data begins.
     start: int
-    #: The columns in which the data usually has numbers.
+    #: The columns in which the data usually has numbers, and the first line that has them there.
     numeric: Sequence[int]
+    first_regular: int
 
 
 def find(source: str, rows: Sequence[Row], has_header: bool | None, delimiter: str | None) -> tuple[Table, Layout]:
@@ -39,7 +40,9 @@ def find(source: str, rows: Sequence[Row], has_header: bool | None, delimiter: s
     if delimiter in (None, "|"):
         table.margin = next((column for column in range(width) if table.unused.get(column) != BLANK), 0)
     _check_first_column(table, data)
-    return table, Layout(Row(model.line, [*(names or model.cells), *[""] * width][:width]), start, finder.numeric)
+    regular = (row.line for row, pattern in zip(finder.rows, finder.patterns, strict=True) if pattern == finder.numeric)
+    first_regular = next((line for line in regular if line >= start), start)
+    return table, Layout(Row(model.line, (names or model.cells)[:width]), start, finder.numeric, first_regular)
 
 
 class _Finder:
@@ -59,7 +62,9 @@ class _Finder:
         # A fit needs two numbers in a row, and a preamble's settings have one. Of equals, the later pattern wins.
         counts = Counter(pattern for pattern in reversed(self.patterns) if pattern)
         self.numeric = max(counts, key=lambda each: (len(each) > 1 and counts[each] > 1, counts[each]), default=())
-        lengths = Counter(len(r.cells) for r, each in zip(self.rows, self.patterns, strict=True) if each == self.numeric)
+        lengths = Counter(
+            len(r.cells) for r, each in zip(self.rows, self.patterns, strict=True) if each == self.numeric
+        )
         #: The columns up to the last number, and up to the last cell that every such row has.
         self.width, self.full_width = max(self.numeric, default=0) + 1, min(lengths, default=0)
 
@@ -84,6 +89,11 @@ class _Finder:
             self._check_first_row(start, first, has_header)
         self._note_preamble(start)
         if comment:
+            if has_header:
+                self.notes.append(
+                    f"{self.source}: the names are those in the comment on line {comment.line}; "
+                    f"if line {rows[start].line} has them, pass --skip-rows {comment.line}"
+                )
             return names, comment, rows[start].line
         if has_header is None and self._is_header_of_numbers(start):
             return self._headed(start, header.names_in(rows[start], self.width, self.spaced), noted=True)
@@ -188,9 +198,13 @@ class _Finder:
 
     def _note_preamble(self, end: int) -> None:
         """A plain title goes without saying, but a row that has numbers, or words for every column, does not."""
-        if any(len(self.patterns[at]) > self.spaced or self._names(at) for at in range(end)):
+        if any(len(self.patterns[at]) > self.spaced or (at == end - 1 and self._is_second_header(at)) for at in range(end)):
             lines = lines_of([self.rows[0].line, self.rows[end - 1].line])
             self.notes.append(f"{self.source}: left out {lines}, above the table")
+
+    def _is_second_header(self, place: int) -> bool:
+        """Whether this row could name the columns too, so that the row after it may be data."""
+        return bool(self._names(place)) and self.rows[place + 1].line == self.rows[place].line + 1
 
     def _headed(self, place: int, names: list[str], noted: bool = False) -> tuple[list[str], Row, int]:
         if self.numeric and not noted:

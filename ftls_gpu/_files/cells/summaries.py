@@ -45,7 +45,12 @@ def label_of(row: Row, width: int) -> tuple[str, int] | None:
 def is_footnote(row: Row, numeric: Sequence[int], spaced: bool) -> bool:
     """Whether it is prose: one cell of text, or words where the data has numbers."""
     filled = [cell.strip() for cell in row.cells if cell.strip()]
-    if len(numeric) < 2 or filled[0][0].isdecimal() or spelling.is_quantity(filled[0]) or spelling.is_missing(filled[0]):
+    if (
+        len(numeric) < 2
+        or filled[0][0].isdecimal()
+        or spelling.is_quantity(filled[0])
+        or spelling.is_missing(filled[0])
+    ):
         return False
     if len(filled) == 1:
         return True

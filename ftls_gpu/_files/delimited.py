@@ -9,7 +9,7 @@ from itertools import chain
 
 from ftls_gpu._numerics.linalg import Array
 
-from . import lines, progress, regular
+from . import limits, lines, progress, regular
 from .cells import layout, spelling
 from .cells.converter import Converter
 from .cells.rows import Row
@@ -39,7 +39,7 @@ def read_delimited(stream: Stream, options: ReadOptions) -> Table:
         raise ValueError(f"{source} has no data" + f" after line {options.skip_rows}" * bool(options.skip_rows))
     table, found = layout.find(source, rows, options.header, delimiter)
     _check_lone_column(table, rows, found, options)
-    has_blank_lines = len(sample) > 9 and sample[-1][0] - sample[-10][0] > 9
+    has_blank_lines = len(filled := [line for line, each in sample[-30:] if each]) > 9 and filled[-1] - filled[-10] > 9
 
     def chunks(columns: list[int]) -> Iterator[Array]:
         converter = Converter(table, found, columns, options)
@@ -55,6 +55,8 @@ class _Body:
 
     def __init__(self, text: lines.Text, converter: Converter, line: int, has_blank_lines: bool) -> None:
         self.text, self.converter, self.line = text, converter, line
+        #: Comments wait here for the next row, so that no time is spent on a run that turns out to be too long.
+        self.idle: list[lines.Stretch] = []
         self.parse = partial(regular.parse, converter=converter, has_blank_lines=has_blank_lines)
 
     def chunks(self, stream: Stream) -> Iterator[Array]:
@@ -76,9 +78,12 @@ class _Body:
             for stretch, parsed in ahead:
                 yield from self._converted(stretch, parsed.result())
             yield from self._converted(last, None)
+            yield from self._slowly()
 
     def _converted(self, data: lines.Stretch, parsed: regular.Parsed | None) -> Iterator[Array]:
         """A stretch that is not regular is cut up, so that only the lines near its flaws are read slowly."""
+        if parsed and self.idle:
+            yield from self._slowly()
         if parsed and not self.converter.is_holding:
             self.text.saw_rows(bool(len(parsed.table)), parsed.lines)
             self.line += parsed.lines
@@ -86,11 +91,19 @@ class _Body:
         elif len(data) > 2 * _ARROW_BYTES and len(parts := _cut(data, max(len(data) // 12, _ARROW_BYTES))) > 1:
             for part in parts:
                 yield from self._converted(part, self.parse(part))
+        elif self.text.is_idle(data):
+            self.idle.append(data)
+            if sum(map(len, self.idle)) > limits.EXPANDED_BYTES:
+                yield from self._slowly()
         else:
-            self.text.is_idle(data)
+            yield from self._slowly(data)
+
+    def _slowly(self, data: lines.Stretch = b"") -> Iterator[Array]:
+        stretches, self.idle = [*self.idle, data], []
+        for stretch in stretches:
             delimiter = str(self.converter.options.delimiter)
-            yield self.converter.numbers(lines.split(self.text.name, lines.decoded(data, self.line), delimiter))
-            self.line += lines.count_lines(data)
+            yield self.converter.numbers(lines.split(self.text.name, lines.decoded(stretch, self.line), delimiter))
+            self.line += lines.count_lines(stretch)
 
 
 def _sample(text: lines.Text, skip_rows: int) -> tuple[list[lines.Line], int]:
@@ -100,8 +113,8 @@ def _sample(text: lines.Text, skip_rows: int) -> tuple[list[lines.Line], int]:
         count = lines.count_lines(data)
         if line + count > skip_rows + 1:
             more = [(number, each) for number, each in lines.decoded(data, line) if number > skip_rows]
-            if text.is_idle(data):  # Of a long run of comments, only the last can be the header.
-                sample += more[-10:]
+            if text.is_idle(data) and b'"' not in data and len(sample) > _SAMPLE_ROWS:
+                sample += more[-3:]  # Of a long run of comments, only the last can be the header.
             else:
                 sample += more
                 size += len(data)

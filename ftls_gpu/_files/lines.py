@@ -21,8 +21,10 @@ _BLANK = ' \t\r\n,;|"\x1a\f\u00a0\ufeff'
 # The start of a line that is neither blank nor plainly a comment.
 _LIVE = re.compile(rb'(?<![^\r\n])[ \t,;|"]*+(?:[^ \t,;|"\r\n#%/]|#\d|#[^\s,;|]*+[ \t,;|]++[-+.\d]|#N/A|#[A-Z/0]+[!?])')
 _QUOTED, _COMMENT = re.compile(r'"[^"]*"'), re.compile(r"\s(?:#|//|%)\s.*")
-#: Lines to look back for one that does not end inside quotes.
-_QUOTED_LINES = 1000
+# All up to a quote that is left open. Only one at the start of a cell opens; any other may mean inches.
+_CLOSED = re.compile(rb'''(?:[^"]++|(?<=[^\s,;|])"|"(?:[^"]++|"")*+")*+''')
+#: The most cells of several lines that one row is expected to have.
+_QUOTED_CELLS = 20
 
 
 class Text:
@@ -94,17 +96,16 @@ def end_of_lines(data: Stretch, start: int, stop: int) -> int:
     # A carriage return at the very end may be half of a line end.
     mark = b"\n" if data.find(b"\n", start, stop) >= 0 else b"\r"
     last = end = data.rfind(mark, start, stop - (mark == b"\r")) + 1
-    if not last or data.find(b'"', start, last) < 0:
+    if not last or data.find(b'"', start, last) < 0 or data.count(b'"', start, last) % 2 == 0:
         return last
-    quotes = data.count(b'"', start, last)
-    for _ in range(_QUOTED_LINES):
-        if quotes % 2 == 0:
+    for _ in range(_QUOTED_CELLS):
+        closed = _CLOSED.match(data, start, end)
+        if not closed or closed.end() == end:
             return end
-        if not (before := data.rfind(mark, start, end - 1) + 1):
-            # All of it is one row so far. Unless the quote is plainly stray, its end is yet to come.
-            return last if stop - start > limits.LINE_BYTES // 2 else 0
-        quotes, end = quotes - data.count(b'"', before, end), before
-    return last
+        if not (end := data.rfind(mark, start, closed.end()) + 1):
+            break
+    # All of it is one row so far, whose end is yet to come; or else the quote is never closed.
+    return last if end or stop - start > limits.LINE_BYTES // 4 else 0
 
 
 def decoded(data: Stretch, first: int) -> list[Line]:
@@ -116,7 +117,8 @@ def decoded(data: Stretch, first: int) -> list[Line]:
     except UnicodeDecodeError:
         text = data.decode("cp1252", "replace")
     lines = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").split("\n")
-    return [(number, line) for number, line in enumerate(lines, first) if line]
+    quoted = '"' in text
+    return [(number, line) for number, line in enumerate(lines[: -1 if text[-1:] in "\r\n" else None], first) if line or quoted]
 
 
 def _wide_encoding(name: str, head: bytes) -> str | None:
@@ -130,7 +132,7 @@ def _wide_encoding(name: str, head: bytes) -> str | None:
         if 2 * high.count(0) > len(high) > 100 * low.count(0):
             return encoding
     raise ValueError(
-        f"{name} is not text, a workbook, Parquet, .npy, .npz, .mat or Matrix Market; save it as one of those"
+        f"{name} is not text (it has NUL bytes), a workbook, Parquet, .npy, .npz or .mat; save it as one of those"
     )
 
 
@@ -148,8 +150,8 @@ def split(source: str, lines: Iterable[Line], delimiter: str) -> Iterator[Row]:
                 if not text.strip(_BLANK):
                     continue
                 first, quoted = number, text.lstrip(" ").startswith('"')
-                if '"' in text and text.count('"') % 2 and (MARK.match(text) or _COMMENT.search(text)):
-                    text = text if quoted or not _opens_in_comment(text) else text.replace('"', "'")
+                if '"' in text and _opens_in_comment(text):
+                    text = text.replace('"', "'")
             if len(text) > limits.TABLE_COLUMNS and delimiter != " ":
                 limits.check_columns(source, _QUOTED.sub("", text).rstrip(delimiter).count(delimiter) + 1)
             yield (" ".join(text.split()) if delimiter == " " else text) + "\n"
@@ -165,7 +167,8 @@ def split(source: str, lines: Iterable[Line], delimiter: str) -> Iterator[Row]:
 
 
 def _opens_in_comment(text: str) -> bool:
-    return bool(MARK.match(text) or _COMMENT.search(text.partition('"')[0]))
+    is_comment = re.match(r"\s*(?:#+|//|%)\s", text) or _COMMENT.search(text.partition('"')[0])
+    return bool(is_comment) and not _CLOSED.fullmatch(text.encode())
 
 
 def delimiter_of(sample: Sequence[Line]) -> str:

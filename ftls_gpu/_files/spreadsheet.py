@@ -14,16 +14,17 @@ from . import progress, survey
 from .cells import layout
 from .cells.converter import Converter
 from .cells.rows import Row, trimmed
-from .cells.spelling import Stored
+from .cells.spelling import Stored, is_number
 from .table import ReadOptions, Table, listed, reading
 
 _SAMPLE_ROWS, _CHUNK_ROWS = 300, 2000
 #: A row's line, and its values from the first column on.
 _Values = tuple[int, list[Any]]
+_Sheet = tuple[Any, survey.Hidden]
 
 
 def read_workbook(source: str, file: BinaryIO, kind: str, options: ReadOptions) -> Table:
-    sheet, hidden = _chosen(source, *_opened(source, file, kind), options.sheet)
+    sheet, hidden, others = _chosen(source, *_opened(source, file, kind), options.sheet)
     values = (each for each in _values(sheet, hidden) if each[0] > options.skip_rows)
     blank: list[int] = []
 
@@ -38,6 +39,8 @@ def read_workbook(source: str, file: BinaryIO, kind: str, options: ReadOptions) 
     if not sample:
         raise ValueError(f"{source} has no data in the sheet {sheet.name!r}")
     table, found = layout.find(source, sample, options.header, None)
+    if others:
+        table.notes.append(f"{source}: read the sheet {sheet.name!r}, as there is no table in {listed(others)}")
 
     def converted(converter: Converter) -> Iterator[Array]:
         yield converter.numbers(sample)
@@ -59,7 +62,7 @@ def read_workbook(source: str, file: BinaryIO, kind: str, options: ReadOptions) 
     return table
 
 
-def _opened(source: str, file: BinaryIO, kind: str) -> tuple[list[str], Callable[[str], tuple[Any, survey.Hidden]]]:
+def _opened(source: str, file: BinaryIO, kind: str) -> tuple[list[str], Callable[[str], _Sheet]]:
     """The names of the sheets, and a function that loads one."""
     import python_calamine
 
@@ -71,7 +74,7 @@ def _opened(source: str, file: BinaryIO, kind: str) -> tuple[list[str], Callable
         file.seek(0)
         book = python_calamine.CalamineWorkbook.from_filelike(file)
 
-    def load(name: str) -> tuple[Any, survey.Hidden]:
+    def load(name: str) -> _Sheet:
         with reading(source, kind):
             hidden = surveys[book.sheet_names.index(name)] if surveys else {}
             hidden = survey.of_xlsx(source, archive, name) if kind == ".xlsx" else hidden
@@ -81,19 +84,33 @@ def _opened(source: str, file: BinaryIO, kind: str) -> tuple[list[str], Callable
 
 
 def _chosen(
-    source: str, names: list[str], load: Callable[[str], tuple[Any, survey.Hidden]], wanted: str | None
-) -> tuple[Any, survey.Hidden]:
+    source: str, names: list[str], load: Callable[[str], _Sheet], wanted: str | None
+) -> tuple[Any, survey.Hidden, list[str]]:
+    """The sheet that is asked for, or else the only one with numbers; and the others that were passed over."""
     if not names:
         raise ValueError(f"{source} has no sheet of cells")
     if wanted is None:
-        filled = list(islice(((sheet, hidden) for sheet, hidden in map(load, names) if sheet.start or hidden), 2))
-        if len(filled) < 2:
-            return filled[0] if filled else load(names[0])
+        tables, others = list[_Sheet](), list[_Sheet]()
+        for sheet, hidden in map(load, names):
+            if sheet.start or hidden:
+                (tables if hidden or _has_numbers(sheet) else others).append((sheet, hidden))
+            if len(tables) > 1:
+                break
+        if len(tables) == 1:
+            return *tables[0], [repr(sheet.name) for sheet, _ in others]
+        if len(tables + others) < 2:
+            return *(others[0] if others else load(names[0])), []
     elif wanted in names:
-        return load(wanted)
+        return *load(wanted), []
     elif wanted.isdecimal() and 1 <= int(wanted) <= len(names):
-        return load(names[int(wanted) - 1])
+        return *load(names[int(wanted) - 1]), []
     raise ValueError(f"{source} has the sheets {listed(list(map(repr, names)), 20)}; choose one with --sheet")
+
+
+def _has_numbers(sheet: Any) -> bool:
+    """Whether more than one row has a number."""
+    rows = (row for row in sheet.iter_rows() if any(cell != "" and is_number(_text(cell)) for cell in row))
+    return len(list(islice(rows, 2))) == 2
 
 
 def _values(sheet: Any, hidden: survey.Hidden) -> Iterator[_Values]:

@@ -40,7 +40,8 @@ class Stream(io.RawIOBase):
 
     def _more(self, view: memoryview) -> int:
         if not self.depth:
-            count: int = self._file.readinto(view)
+            # One system call at a time on a pipe, so that a signal is seen even if the writer has paused.
+            count: int = (self._file.readinto1 if self.size is None else self._file.readinto)(view)
         else:
             with reading(self.name, self._kind):
                 count = self._file.readinto(view)

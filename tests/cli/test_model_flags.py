@@ -103,6 +103,7 @@ def test_workbooks(ftls, rows):
 def test_what_is_wrong_with_a_workbook(ftls):
     assert "'run 1', 'run 2'; choose one with --sheet" in ftls.refusal("solve", workbook(ROWS[:5], ROWS))
     assert_allclose(ftls.solve("data.xlsx", "--sheet", "run 2")["x"], ft.tls(A, b).x)
+    assert "no table in 'run 1'" in ftls.noted(workbook([["Read me"], ["version", 2]], ROWS))[1]
     dated = [*ROWS[:4], [1, datetime.date(2020, 1, 2), 3], *ROWS[4:]]
     assert "line 5, v: '2020-01-02" in ftls.refusal("solve", workbook(dated))
     Path("data.xlsx").write_bytes(Path("data.xlsx").read_bytes()[:900])

@@ -1,6 +1,7 @@
 """What the command makes of a fit: JSON, written tables, many fits, and the flags for measurements."""
 
 import csv
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,7 @@ TEXTS = ["=1+1", "@x", "-a", "007", "p, q", "+cmd"] * 4
 FRAME = pd.DataFrame({"=id": TEXTS, "x": x, "y": y, "sx": STD[:, 0], "sy": STD[:, 1], "r": R, "lot": [10, 9, 2] * 8})
 LINE = ("data.csv", "--predictors", "x", "--response", "y", "--intercept")
 COVARIANCE = np.array([[[sx * sx, r * sx * sy], [r * sx * sy, sy * sy]] for (sx, sy), r in zip(STD, R, strict=True)])
-READERS = {"csv": pd.read_csv, "xlsx": pd.read_excel, "parquet": pd.read_parquet}
+READERS = {"csv": pd.read_csv, "xlsx": partial(pd.read_excel, engine="openpyxl"), "parquet": pd.read_parquet}
 
 
 @pytest.fixture(autouse=True)

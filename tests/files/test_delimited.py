@@ -57,6 +57,7 @@ SPELLINGS = {
     "units in the names": "u (m)  v [s]  y\n" + BODY.replace(",", " "),
     "a long preamble of comments": "# setting 1\n" * 3000 + CLEAN,
     "files joined end to end": "\ufeff" + CLEAN.replace("3,1e1", "\ufeff3,1e1"),
+    "full-width digits": CLEAN.replace("1.5,2", "１．５,２"),
     "gzip": gzip.compress(CLEAN.encode()),
 }
 

@@ -77,5 +77,5 @@ def test_no_temporary_file_outlives_a_signal(tmp_path, number):
             assert time.monotonic() < deadline
             process.stdin.write(START.partition(b"\n")[2] * 20)
         process.send_signal(number)
-        assert process.wait(120) == 128 + number
+        assert process.wait(60) == 128 + number
     assert not any(tmp_path.iterdir())

@@ -97,7 +97,7 @@ class Converter:
             if len(row.cells) != width or not all(map(spelling.is_number, row.cells)):
                 if header.is_rule(row, after_names=False) and row.cells[0].strip() != "---":
                     continue
-                if not (row := self._inside(row._replace(cells=without_comment(row.cells)))).cells:
+                if not (row := self._inside(row._replace(cells=without_comment(row.cells, self._spaced)))).cells:
                     continue
                 if summaries.label_of(row, width) or summaries.is_footnote(row, numeric, self._spaced):
                     self._held.append(row)

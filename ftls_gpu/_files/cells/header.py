@@ -41,6 +41,11 @@ def is_worded(row: Row, numeric: Sequence[int]) -> bool:
     return not any(map(spelling.is_number, cells)) and not all(map(spelling.is_missing, cells))
 
 
+def is_prose(row: Row) -> bool:
+    """Whether it has a word that belongs to a sentence, and not to a row of names."""
+    return not {"of", "by", "the", "and", "for", "from", "with"}.isdisjoint(row.cells)
+
+
 def is_units(row: Row, numeric: Sequence[int]) -> bool:
     cells = [cell for column in numeric if (cell := row.at(column).strip())]
     known = sum(len(cell) < 40 and bool(_UNIT.fullmatch(cell)) for cell in cells)
@@ -53,8 +58,7 @@ def names_in(row: Row, width: int, spaced: bool) -> list[str]:
     """Its cells as names. Between spaces, a unit in brackets belongs to the name before it."""
     names = [" ".join(cell.strip().splitlines()) for cell in row.cells]
     if spaced and len(names) > width:
-        text = _TRAILING_COMMENT.split("\0".join(names).replace("\0#\0", " # "))[0]
-        names = re.sub(r"\0(?=[\[(])", " ", text).split("\0")
+        names = re.sub(r"\0(?=[\[(])", " ", "\0".join(names)).split("\0")
         names = names[len(names) == width + 1 and names[0].endswith(":") :]
     elif len(names) >= width and (found := _TRAILING_COMMENT.search(names[width - 1])) and found.start():
         names = [*names[: width - 1], names[width - 1][: found.start()].strip()]

@@ -57,7 +57,7 @@ class _Finder:
             raise ValueError(f"{source} has no data, only comments")
 
     def _take(self, rows: list[Row]) -> None:
-        self.rows = [row._replace(cells=without_comment(row.cells)) for row in rows]
+        self.rows = [row._replace(cells=without_comment(row.cells, self.spaced)) for row in rows]
         self.patterns = [tuple(c for c, cell in enumerate(row.cells) if spelling.is_number(cell)) for row in self.rows]
         # A fit needs two numbers in a row, and a preamble's settings have one. Of equals, the later pattern wins.
         counts = Counter(pattern for pattern in reversed(self.patterns) if pattern)
@@ -204,7 +204,8 @@ class _Finder:
 
     def _is_second_header(self, place: int) -> bool:
         """Whether this row could name the columns too, so that the row after it may be data."""
-        return bool(self._names(place)) and self.rows[place + 1].line == self.rows[place].line + 1
+        row = self.rows[place]
+        return bool(self._names(place)) and self.rows[place + 1].line == row.line + 1 and not header.is_prose(row)
 
     def _headed(self, place: int, names: list[str], noted: bool = False) -> tuple[list[str], Row, int]:
         if self.numeric and not noted:

@@ -40,17 +40,20 @@ def trimmed(line: int, cells: list[str], quoted: bool = False) -> Row | None:
     return Row(line, cells, quoted) if cells else None
 
 
-def without_comment(cells: list[str]) -> list[str]:
+def without_comment(cells: list[str], spaced: bool = False) -> list[str]:
     """The cells up to a comment that follows a number. A mark inside a label, as in "Well #3", is none."""
     for place, cell in enumerate(cells):
         if place and (found := _TRAILING.search(cell)):
             before, after = cell[: found.start()], cell[found.end() :]
             if is_number(before):
                 return [*cells[:place], before]
-            # A lone mark may be a missing value, and #3 or #ff0000 a label.
-            is_prose = after[:1].isspace() or (not after and place + 1 < len(cells) and not is_number(cells[place + 1]))
-            if not before.strip() and is_prose and is_number(cells[place - 1]):
+            # A mark with nothing after it may be a missing value, and #3 or #ff0000 a label.
+            if not before.strip() and after[:1].isspace() and is_number(cells[place - 1]):
                 return cells[:place]
+            if spaced and cell in ("#", "//") and 1 < place < len(cells) - 1:
+                return cells[:place]
+        if spaced and cell == "%" and 1 < place < len(cells) - 1 and cells[place + 1][:1].isalpha():
+            return cells[:place] if is_number(cells[place - 1]) else cells
     return cells
 
 

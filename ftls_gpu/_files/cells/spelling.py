@@ -25,9 +25,11 @@ _MISSING = re.compile(
 _DIGITS = r"[-+\u2212]?(?:\d[\d.,' ]*+|[.,]\d++)(?:[eE][-+]?\d+)?"
 # With a currency, a unit, an error, a flag or an imaginary part. Not "3a" or "12B", which name samples.
 _QUANTITY = re.compile(
-    rf"-?[$€£¥~≈]\s*{_DIGITS}|\({_DIGITS}\)|{_DIGITS}\s*(?:[%‰$€£¥*]+|°\w?|(?:±|\+/-).*|\(\d+\))|'{_DIGITS}"
+    rf"-?[$€£¥~≈]\s*{_DIGITS}|\({_DIGITS}\)|{_DIGITS}\s*(?:[%‰$€£¥*]+|-|(?!st|nd|rd|th)[a-zµ][a-zA-Z]{{1,2}}|°\w?|(?:±|\+/-).*|\(\d+\))|'{_DIGITS}"
     rf"|=\"?{_DIGITS}\"?|[-+]?\d+(?:[.,]\d+\s*|\s+)[^\W\d_][^\s]{{0,5}}|\(?{_DIGITS}[-+]{_DIGITS}[ij]\)?"
 )
+# The typographer's minus, and the full-width signs of East Asian text.
+_LOOKALIKES = str.maketrans("\u2212－＋．，", "--+.,")
 _UNNAMED = re.compile(r"|Unnamed: \d+(?:\.\d+)?|__index_level_\d+__|\.\.\.\d+")
 
 
@@ -44,7 +46,7 @@ def parse(cell: str, decimal: str) -> float | None:
             return float(cell)
         except ValueError:
             pass
-    cell = cell.strip().replace("\u2212", "-")
+    cell = cell.strip().translate(_LOOKALIKES)
     if _PLAIN[decimal].fullmatch(cell):
         return float(cell.replace(decimal, ".").lower().replace("d", "e"))
     if grouped := _GROUPED[decimal].fullmatch(cell):

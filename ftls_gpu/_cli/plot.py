@@ -63,7 +63,7 @@ def save(path: str, data: Dataset, fit: TLSResult, fitted_A: Matrix, fitted_B: M
             left.legend(frameon=False, fontsize="small", loc="upper left" if line[-1] >= line[0] else "upper right")
         right.axhline(0, color=_LINE, linewidth=1.2)
         _label(left, label, name)
-        _label(right, label, "distance from the fit, in units of its error" if has_errors else f"{name} less the fit")
+        _label(right, label, "distance from the fit, over its error" if has_errors else f"{name} less the fit")
     notes = [f"{len(B):,} of {m:,} rows"] * (step > 1) + [f"{shown} of {d} responses"] * (shown < d)
     _write(figure, path, [*notes, *["real parts"] * (not is_real)])
 

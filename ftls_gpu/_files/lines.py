@@ -22,7 +22,7 @@ _BLANK = ' \t\r\n,;|"\x1a\f\u00a0\ufeff'
 _LIVE = re.compile(rb'(?<![^\r\n])[ \t,;|"]*+(?:[^ \t,;|"\r\n#%/]|#\d|#[^\s,;|]*+[ \t,;|]++[-+.\d]|#N/A|#[A-Z/0]+[!?])')
 _QUOTED, _COMMENT = re.compile(r'"[^"]*"'), re.compile(r"\s(?:#|//|%)\s.*")
 # All up to a quote that is left open. Only one at the start of a cell opens; any other may mean inches.
-_CLOSED = re.compile(rb'''(?:[^"]++|(?<=[^\s,;|])"|"(?:[^"]++|"")*+")*+''')
+_CLOSED = re.compile(rb"""(?:[^"]++|(?<=[^\s,;|])"|"(?:[^"]++|"")*+")*+""")
 #: The most cells of several lines that one row is expected to have.
 _QUOTED_CELLS = 20
 
@@ -118,7 +118,11 @@ def decoded(data: Stretch, first: int) -> list[Line]:
         text = data.decode("cp1252", "replace")
     lines = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").split("\n")
     quoted = '"' in text
-    return [(number, line) for number, line in enumerate(lines[: -1 if text[-1:] in "\r\n" else None], first) if line or quoted]
+    return [
+        (number, line)
+        for number, line in enumerate(lines[: -1 if text[-1:] in "\r\n" else None], first)
+        if line or quoted
+    ]
 
 
 def _wide_encoding(name: str, head: bytes) -> str | None:
@@ -179,17 +183,24 @@ def delimiter_of(sample: Sequence[Line]) -> str:
     texts = [_COMMENT.sub("", _QUOTED.sub("0", text[:2000])) for text in texts if re.search(r"\d", text)] or texts
     # Rows of data have more digits than a title or a footnote has.
     texts = [text for text in texts if len(re.findall(r"(?<![^\s,;|])[-+\u2212]?\.?\d", text)) > 1] or texts
-    texts = texts[len(texts) // 3 :][-60:]
+    texts = texts[len(texts) // 2 :][-60:]
     spaced = _share_of_numbers(texts, None)
     for candidate in ";\t|,":
         if 2 * sum(candidate in text for text in texts) > len(texts):
+            if candidate == "\t" and _has_spaces_in_cells(texts):
+                return candidate
             return " " if candidate in "\t," and spaced > _share_of_numbers(texts, candidate) else candidate
     return " " if any(len(text.split()) > 1 for text in texts) and spaced else ","
+
+
+def _has_spaces_in_cells(texts: Sequence[str]) -> bool:
+    """Whether tabs alone separate the cells, some of which are like "Sample 3" or "1 250"."""
+    cells = [cell for text in texts for cell in text.split("\t") if " " in cell.strip()]
+    return bool(cells) and all(is_number(cell) or not all(map(is_number, cell.split())) for cell in cells)
 
 
 def _share_of_numbers(texts: Sequence[str], delimiter: str | None) -> float:
     cells = [cell.strip() for text in texts for cell in text.split(delimiter)]
     if delimiter is None and len(cells) == len(texts):
         return 0.0
-    cells = [cell for cell in cells if cell]
     return sum(is_number(cell) and " " not in cell and not cell.endswith(",") for cell in cells) / max(len(cells), 1)

@@ -152,7 +152,9 @@ class Table:
     def _find_one(self, flag: str, word: str) -> int:
         named, count = self._named.get(word, []), self.width - self.margin
         if not named and not word.isdecimal():
-            named = [column for column, name in enumerate(self.names) if name.casefold() == word.casefold()]
+            # The first name of "% fat,y" has lost its mark, as that line reads as a commented header.
+            spellings = word.casefold(), word.casefold().lstrip("#% ")
+            named = [column for column, name in enumerate(self.names) if name and name.casefold() in spellings]
         if len(named) > 1:
             raise ValueError(f"{flag}: {self.source} has {len(named)} columns named {word!r}; give a number instead")
         if named:

@@ -95,7 +95,11 @@ def test_arrays_are_written_too(ftls):
 
 def test_control_characters_reach_no_terminal_or_picture(ftls):
     FRAME.rename(columns={"x": "\x1b[2J$x", "=id": "a\x07b"}).assign(lot="\x1b[0m").to_csv("data.csv", index=False)
-    for flags in ("--plot", "fit.svg", "--output", "out.xlsx"), ("--group", "lot", "--plot", "fit.svg"), ("--weights=?",):
+    for flags in (
+        ("--plot", "fit.svg", "--output", "out.xlsx"),
+        ("--group", "lot", "--plot", "fit.svg"),
+        ("--weights=?",),
+    ):
         _, out, err = ftls("solve", "data.csv", "--response", "y", *flags)
         assert r"\x1b[2J$x" in out + err
         assert not set("\x1b\x07") & set(out + err + Path("fit.svg").read_text(encoding="utf-8"))

@@ -149,4 +149,6 @@ def test_the_benchmarks_checks(run):
     flags = [f"--check={name}" for name in ("overheads", "scaling", "models", "dask", "files")]
     status, out, _ = run("bench", "--rows", 1200, "--rounds", 1, *flags)
     assert status == 0
-    assert all(words in out for words in ("tls, 100 x 3", "extra memory", "plain fit's", "memory of a worker", "pyarrow"))
+    assert all(
+        words in out for words in ("tls, 100 x 3", "extra memory", "plain fit's", "memory of a worker", "pyarrow")
+    )

@@ -108,6 +108,7 @@ def test_a_header_of_column_numbers_is_pointed_out(ftls):
         ("1,,3\n" + BODY, "line 1"),
         (CLEAN.replace(",", ";").replace(".", ",") + "1.250;2;3\n", "line 6, u: '1.250' does not go with"),
         (CLEAN.replace(".", ","), "line 1 has 3"),
+        ("id,u,y\na,1,5,2\nb,2,5,4\nc,3,5,7\n", "line 1 has 3"),
         ("y\n1,5\n2,25\n", "one number or two"),
         ("NA,NA,NA\n" + BODY, "line 1, column 1: 'NA'"),
         (CLEAN.replace(",", " ") + "1 2\n", "line 6 has 2 values"),

@@ -59,6 +59,7 @@ UNDERSTOOD = {
     "side notes": ([*NAMED[:2], [*NAMED[2], None, "slope", 2.1], [*NAMED[3], "redo"], *NAMED[4:]], "lines 3, 4"),
     "a footnote": ([*NAMED, [], ["Source: our own"]], "line 8, text below"),
     "summaries": ([*LABELLED, ["mean", 3.85, 7.9], ["Std. Dev.", 2.1, 4.4], ["n", 5, 5]], "'n' on line 9"),
+    "a count": ([*LABELLED, ["N", 5, 5]], "summary rows 'N'"),
     "a total among numbers": ([*NAMED, ["Total", 39.5]], "'Total' on line 7"),
 }
 
@@ -77,10 +78,10 @@ def test_what_is_left_out_is_said(ftls, saved, name):
     [
         ([[0, 1], *POINTS], "line 1 may be data", "--header"),
         ([[2019, 2020], *POINTS], "line 1 may be data", "--header"),
+        ([*NAMED, [3.85, 7.9]], "line 7 is the mean", "--summary-rows drop"),
         ([*NAMED, [19.25, 39.5]], "line 7 is the sum", "--summary-rows drop"),
         ([*LABELLED, ["", 3.85, 7.9], ["", 2.1, 4.4]], "line 7 is the mean", "--summary-rows drop"),
         ([*LABELLED[:3], ["Subtotal", 3.75, 7.25], *LABELLED[3:]], "line 4 is labelled", "--summary-rows drop"),
-        ([*LABELLED[:5], ["N", *POINTS[4]]], "line 6 is labelled 'N'", "--summary-rows keep"),
         ([NAMED[0], ["<0.1", "<0.1"], *POINTS], "line 2, t: '<0.1'", "--drop-missing"),
         ([NAMED[0], ["failed", "failed"], *POINTS], "line 2, t: 'failed'", "--drop-missing"),
         ([*NAMED[:3], ["oops", 1.5], *NAMED[3:]], "line 4, t: 'oops'", "--drop-missing"),
@@ -110,14 +111,22 @@ def test_a_first_row_of_plain_data_is_fitted_in_silence(ftls, saved, first):
 def test_doubtful_rows_and_columns_are_fitted_with_a_warning(ftls, saved):
     found, notes = ftls.noted(saved(beside("trial", range(1, 6))))
     assert (found["predictors"], "'trial' counts the rows" in notes) == (["trial", "t"], True)
-    found, notes = ftls.noted(saved([*NAMED, [3.85, 7.9]]))
-    assert (found["rows"], "line 7 is the mean" in notes) == (6, True)
+    found, notes = ftls.noted(saved([[10, 20], [20, 50], [60, 80], [30, 50]]))
+    assert (found["rows"], "line 4 is the mean" in notes) == (4, True)
+    found, notes = ftls.noted(saved(beside("element", ["H", "He", "B", "C", "N"])))
+    assert (found["rows"], "line 6 is labelled 'N', and is fitted" in notes) == (5, True)
     assert ftls.noted(saved(beside("grade", ["good", "average", "poor", "good", "average"])))[0]["rows"] == 5
 
 
 def test_a_column_that_turns_to_numbers_is_not_labels(ftls, saved):
     rows = [["pending" if i < 1500 else i / 8, i / 4, i % 7 + 0.5] for i in range(4000)]
     assert "'a' has no numbers in its first rows" in ftls.refusal("solve", saved([["a", "t", "v"], *rows]))
+
+
+def test_spaces_inside_cells_between_tabs(ftls):
+    Path("t.tsv").write_text("well\tNa\tNd\n" + "".join(f"plate {i}\t{i} 000\t{2 * i} 000\n" for i in (3, 1, 4)))
+    found, _ = ftls.noted("t.tsv")
+    assert (found["predictors"], found["x"]) == (["Na"], pytest.approx([2]))
 
 
 def test_the_row_names_of_r(ftls):

@@ -52,7 +52,10 @@ def test_each_limit(ftls):
         "comments.gz": (gzip.compress(START) + repeated(b"#\n"), "comment"),
         "rows.bz2": (bz2.compress(b"1.00000000000000,2.00000000000000\n" * 2**15) * 4000, "expands"),
         "nested.gz": (gzip.compress(gzip.compress(gzip.compress(gzip.compress(START)))), "compressed"),
-        "far.xlsx": (Path(books.with_rows(b'<row r="999999"><c r="XFD999999"><v>1</v></c></row>')).read_bytes(), "span"),
+        "far.xlsx": (
+            Path(books.with_rows(b'<row r="999999"><c r="XFD999999"><v>1</v></c></row>')).read_bytes(),
+            "span",
+        ),
     }
     for name, (contents, _) in files.items():
         Path(name).write_bytes(contents)

@@ -95,11 +95,12 @@ class Converter:
             if row.line < self.layout.start:
                 continue
             if len(row.cells) != width or not all(map(spelling.is_number, row.cells)):
-                if header.is_rule(row, after_names=False) and row.cells[0].strip() != "---":
+                is_rule = header.is_rule(row, after_names=False)
+                if is_rule and len(row.cells) == 1 < width:  # With more cells, dashes may be missing values.
                     continue
                 if not (row := self._inside(row._replace(cells=without_comment(row.cells, self._spaced)))).cells:
                     continue
-                if summaries.label_of(row, width) or summaries.is_footnote(row, numeric, self._spaced):
+                if is_rule or summaries.label_of(row, width) or summaries.is_footnote(row, numeric, self._spaced):
                     self._held.append(row)
                     continue
             if self._held:

@@ -118,7 +118,7 @@ class _Finder:
             return ["", *names]
         if self.spaced and (len(names) > self.full_width + (self.full_width > self.width) or self.patterns[place]):
             longest = max(len(each.cells) for each in self.rows[place + 1 :] or [row])
-            return names if len(names) == longest and not self.patterns[place] else []
+            return names if len(names) <= longest and not self.patterns[place] and not header.is_prose(row) else []
         return names if len(names) >= self.width else []
 
     def _has_row_names(self, names: Row) -> bool:
@@ -128,8 +128,9 @@ class _Finder:
             return True
         firsts = [row.cells[0] for row in data]
         # Between commas, an extra cell is more likely the decimals of a number.
-        counted = _counts(firsts) and (self.delimiter != "," or data[0].quoted)
-        return len(names.cells) > 1 and self.delimiter is not None and (counted or spelling.are_labels(firsts))
+        if self.delimiter is None or (self.delimiter == "," and not (names.quoted and data[0].quoted)):
+            return False
+        return len(names.cells) > 1 and (_counts(firsts) or spelling.are_labels(firsts))
 
     def _header_above(self, first: int) -> tuple[int, list[str]] | None:
         found = [(place, names) for place in range(first) if (names := self._names(place))]
@@ -198,7 +199,9 @@ class _Finder:
 
     def _note_preamble(self, end: int) -> None:
         """A plain title goes without saying, but a row that has numbers, or words for every column, does not."""
-        if any(len(self.patterns[at]) > self.spaced or (at == end - 1 and self._is_second_header(at)) for at in range(end)):
+        if any(
+            len(self.patterns[at]) > self.spaced or (at == end - 1 and self._is_second_header(at)) for at in range(end)
+        ):
             lines = lines_of([self.rows[0].line, self.rows[end - 1].line])
             self.notes.append(f"{self.source}: left out {lines}, above the table")
 

@@ -65,7 +65,7 @@ def is_whole(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     """Whether it stands for a measurement that was not made, or was beyond a limit of detection."""
-    return bool(_MISSING.fullmatch(cell.strip()))
+    return bool(_MISSING.fullmatch(cell := cell.strip())) and cell not in ("Na", "Nd")  # sodium and neodymium
 
 
 def is_quantity(cell: str) -> bool:

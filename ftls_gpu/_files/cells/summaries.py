@@ -12,22 +12,22 @@ import numpy as np
 
 from ftls_gpu._numerics.linalg import Array
 
-from ..table import Table, listed
+from ..table import ROW_NUMBERS, TEXT, Table, listed
 from . import spelling
 from .rows import Row, lines_of
 
 _SURE = (
     r"(?:(?:grand|sub|overall|column|weighted|arithmetic|geometric|sample)[ -]?)?(?:totals?|totale|sums?|means?|avg)"
     r"|.+ total|st(?:an)?d(?:ard)?[._ ]*(?:dev(?:iation)?|err(?:or)?)(?:\.[sp])?|stdev(?:\.?[sp])?|variance"
-    r"|summe|gesamt|mittelwert|standardabweichung|moyenne|somme|[ée]cart[- ]type|promedio|suma|gemiddelde|totaal"
+    r"|summe|gesamt|durchschnitt|mittelwert|standardabweichung|moyenne|somme|[ée]cart[- ]type|promedio|suma|gemiddelde|totaal"
     r"|合计|合計|平均|итого|среднее"
 )
 #: These may also be a grade, an element, a state or a name.
 _LIKELY = r"averages?|median|m[ée]dia|overall|all"
-_WEAK = r"n|count|s\.?d|std|se|sem|var|%? ?(?:cv|rsd) ?%?|min(?:imum)?|max(?:imum)?|range|iqr|q[13]|\d\d?%|anzahl"
-_AFTER = r"\.?(?: values?)?(?:\s*\(.*\))?\s*[:=]?\s*"
+_WEAK = r"n|count|s\.?d|std|se|sem|var|%? ?(?:cv|rsd) ?%?|min(?:imum)?|max(?:imum)?|range|iqr|mode|skew(?:ness)?|kurt(?:osis)?|(?:95 ?% ?)?ci|q[13]|\d\d?%|anzahl"
+_AFTER = r"\.?(?: values?| of .*)?(?:\s*\(.*\))?[\s*_]*[:=]?[\s*_]*"
 #: Also read by Arrow, so it keeps to what RE2 knows.
-LABEL = rf"(?i)^\s*(?:({_SURE})|({_LIKELY})|({_WEAK})){_AFTER}$"
+LABEL = rf"(?i)^[\s*_]*(?:({_SURE})|({_LIKELY})|({_WEAK})){_AFTER}$"
 _LABEL = re.compile(LABEL)
 SURE, LIKELY, WEAK = 1, 2, 3
 _FLAGS = "pass --summary-rows drop to leave out such rows, or --summary-rows keep to fit them"
@@ -98,13 +98,16 @@ class Summaries:
         new = [label for label in labels if label and label[0].casefold() not in self._ordinary]
         # One such label may be chance, as N is for nitrogen. Several, or one that says more, are not.
         sure = self._count > 0 and (len({label for label, _ in new}) > 1 or any(kind < WEAK for _, kind in new))
+        sure = sure or any(map(_is_count, held))
         drop = self._choice == "drop" or (sure and self._choice is None)
         data, summaries, footnotes = list[Row](), list[str](), list[int]()
         for row, label in zip(held, labels, strict=True):
             if label and not (drop and label in new):
                 data.append(row)
                 if label in new and self._choice is None and self._count:
-                    raise ValueError(f"{source}, line {row.line} is labelled {label[0]!r}, like a summary; {_FLAGS}")
+                    self._table.notes.append(
+                        f"{source}, line {row.line} is labelled {label[0]!r}, and is fitted; {_FLAGS}"
+                    )
             elif label:
                 summaries.append(f"{label[0]!r} on line {row.line}")
             else:
@@ -121,6 +124,9 @@ class Summaries:
 
     def unlabelled(self, last: Sequence[Row], columns: Sequence[int]) -> int:
         """How many of the ``last`` rows to leave out, because the first of those sums up the rows above it."""
+        if self._dropped and last and 0 < last[-1].line - self._dropped[-1] <= _LAST_ROWS:
+            lines = lines_of([self._dropped[-1] + 1, last[-1].line])
+            self._table.notes.append(f"{self._table.source}: what follows the last summary row is fitted: {lines}")
         if self._choice == "keep" or len(set(columns)) < 2:
             return 0
         for count in range(1, min(len(last), len(self._last), self._count - 3) + 1):
@@ -131,20 +137,33 @@ class Summaries:
                 slack = np.minimum([_rounding(row.at(column)) for column in columns], 5e-3 * abs(values))
                 slack += 1e-12 * abs(values)
                 is_sum, is_mean = ((abs(each - values) <= slack).all() for each in (sums, sums / (self._count - count)))
-            # In a long table, some row is bound to lie at the mean.
-            apart = count < len(last) and row.line - last[-count - 1].line > 1
-            apart = apart or any(not row.at(c).strip() for c, why in self._table.unused.items() if why == "text")
-            if values.any() and (is_sum or is_mean):
-                where = f"{self._table.source}, line {row.line} is the {'sum' if is_sum else 'mean'} of the rows above"
-                if self._choice == "drop":
-                    self._table.notes.append(f"{where}; left out {lines_of([row.line, last[-1].line])}")
-                    return count
-                if apart or (is_sum and self._count - count > 3 and not all(map(float.is_integer, values.tolist()))):
-                    raise ValueError(f"{where}; {_FLAGS}")
-                if count == 1 or not all(map(float.is_integer, values.tolist())):
-                    self._table.notes.append(f"{where}, and is fitted; {_FLAGS}")
-                    break
+                # Where values differ by little more than their rounding, many a row lies at the mean.
+                is_sharp = is_sum or (20 * slack < np.ptp(self._last, axis=0)).all()
+            is_apart = count < len(last) and row.line - last[-count - 1].line > 1
+            is_apart = is_apart or self._lacks_label(row, last[0])
+            if not (values.any() and (is_sum or is_mean) and (is_sharp or is_apart)):
+                continue
+            where = f"{self._table.source}, line {row.line} is the {'sum' if is_sum else 'mean'} of the rows above"
+            if self._choice == "drop":
+                self._table.notes.append(f"{where}; left out {lines_of([row.line, last[-1].line])}")
+                return count
+            # Small whole numbers, as in a made-up example, agree by design.
+            is_round = (values == values.round()).all() and abs(values).max() < 100
+            if is_apart or (self._count - count > 3 and not is_round):
+                raise ValueError(f"{where}; {_FLAGS}")
+            if count == 1:
+                self._table.notes.append(f"{where}, and is fitted; {_FLAGS}")
         return 0
+
+    def _lacks_label(self, row: Row, other: Row) -> bool:
+        labels = (column for column, why in self._table.unused.items() if why in (TEXT, ROW_NUMBERS))
+        return any(other.at(column).strip() and not row.at(column).strip() for column in labels)
+
+
+def _is_count(row: Row) -> bool:
+    """Such as N, 12, 12."""
+    label, *counts = map(str.strip, row.cells)
+    return label.lower() in ("n", "count") and len(counts) > 1 and len(set(counts)) == 1 and counts[0].isdecimal()
 
 
 def _rounding(cell: str) -> float:

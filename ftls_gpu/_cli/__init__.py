@@ -15,6 +15,7 @@ from ftls_gpu import __version__
 from ftls_gpu._files.escaping import printable
 
 from . import bench, demo, doctor, placement, solve
+from .arguments import with_flags
 
 
 class _Parser(argparse.ArgumentParser):
@@ -79,4 +80,4 @@ def _exiting_on_signals() -> Iterator[None]:
 
 
 def _report(kind: str, message: object) -> None:
-    print(f"ftls: {kind}:", *map(printable, str(message).split("\n")), file=sys.stderr)
+    print(f"ftls: {kind}:", *map(printable, with_flags(str(message)).split("\n")), file=sys.stderr)

@@ -1,8 +1,17 @@
-"""Types of flags."""
+"""Types of flags, and the library's options spelled as flags."""
 
 import argparse
 import math
+import re
 from collections.abc import Callable
+
+
+def with_flags(text: str) -> str:
+    """A message of the library, with its advice in a form that works on the command line."""
+    text = text.replace("weights='proportional'", "--proportional")
+    text = re.sub(r"noise_std for each entry|(?<=its own errors with )noise_std", "--noise-columns", text)
+    choices = r"\b(uncertainty|method|nongeneric)=('[\w-]+'(?: or '[\w-]+')*)"
+    return re.sub(choices, lambda found: f"--{found[1]} " + found[2].replace("'", ""), text)
 
 
 def whole(least: int) -> Callable[[str], int]:

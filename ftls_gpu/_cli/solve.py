@@ -15,7 +15,7 @@ from ftls_gpu._solvers.exact import auto as exact
 from ftls_gpu._solvers.sketched import auto as sketched
 
 from . import dataset, json_report, many, model_flags, output, plot, scheduling
-from .arguments import whole
+from .arguments import whole, with_flags
 from .placement import Placement, where
 
 
@@ -101,7 +101,8 @@ def _arguments(data: dataset.Dataset, placement: Placement) -> dict[str, Any]:
 
 
 def _summary(fit: TLSResult, data: dataset.Dataset) -> str:
-    return describe(fit, list(map(printable, data.predictors)), list(map(printable, data.responses)), where(fit.x))
+    predictors, responses = (list(map(printable, names)) for names in (data.predictors, data.responses))
+    return with_flags(describe(fit, predictors, responses, where(fit.x)))
 
 
 def _check_targets(options: argparse.Namespace) -> None:

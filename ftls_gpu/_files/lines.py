@@ -8,6 +8,8 @@ import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
+import numpy as np
+
 from . import limits
 from .cells.rows import MARK, Row, trimmed
 from .cells.spelling import is_number
@@ -86,9 +88,14 @@ class Text:
             )
 
 
+def _count(data: Stretch, character: str, start: int = 0, stop: int | None = None) -> int:
+    """Several times as fast as `bytes.count`, and other threads can run meanwhile."""
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8)[start:stop] == ord(character)))
+
+
 def count_lines(data: Stretch) -> int:
-    returns = data.count(b"\r") - data.count(b"\r\n") if b"\r" in data else 0
-    return data.count(b"\n") + returns + (data[-1:] not in (b"", b"\n", b"\r"))
+    returns = _count(data, "\r") - data.count(b"\r\n") if b"\r" in data else 0
+    return _count(data, "\n") + returns + (data[-1:] not in (b"", b"\n", b"\r"))
 
 
 def end_of_lines(data: Stretch, start: int, stop: int) -> int:
@@ -96,7 +103,7 @@ def end_of_lines(data: Stretch, start: int, stop: int) -> int:
     # A carriage return at the very end may be half of a line end.
     mark = b"\n" if data.find(b"\n", start, stop) >= 0 else b"\r"
     last = end = data.rfind(mark, start, stop - (mark == b"\r")) + 1
-    if not last or data.find(b'"', start, last) < 0 or data.count(b'"', start, last) % 2 == 0:
+    if not last or data.find(b'"', start, last) < 0 or _count(data, '"', start, last) % 2 == 0:
         return last
     for _ in range(_QUOTED_CELLS):
         closed = _CLOSED.match(data, start, end)

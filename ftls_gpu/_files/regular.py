@@ -18,6 +18,10 @@ from .table import TEXT
 
 _NUMBER = r"^\s*[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?\s*$"
 _MISSING = ["", "NA", "N/A", "#N/A", "NULL", "null"]
+#: For each byte.
+_IS_DIGIT, _STARTS_NUMBER, _STARTS_COMMENT = (
+    np.isin(np.arange(256), list(members)) for members in (b"0123456789", b"0123456789+-., \t", b"#/% \t")
+)
 
 
 class Parsed(NamedTuple):
@@ -58,8 +62,7 @@ def accept(parsed: Parsed, converter: Converter) -> Array:
     """The rows to fit, of a stretch whose turn has come."""
     table, numbers, whole, _ = parsed
     for column in converter.watched:
-        cells = table[str(column)]
-        converter.surplus[column] += 2 * _matches(cells, _NUMBER) - _matches(cells, r"\S")
+        converter.surplus[column] += _surplus(table[str(column)])
     if whole is not None:
         table, numbers = table.filter(whole), numbers[whole]
         converter.table.dropped += len(whole) - len(numbers)
@@ -102,15 +105,39 @@ def _read(data: Stretch, converter: Converter, has_blank_lines: bool) -> Any:
     return None
 
 
+def _labels_are_plain(table: Any, converter: Converter) -> bool:
+    # Among labels, #3 is one more. Among numbers, it is a row that was commented out.
+    comment = r"^\s*(?:#|//|%)" if 0 in converter.layout.numeric else r"^\s*(?:#+(?:\s|$)|##|//|%)"
+    for column in _labels(converter):
+        first, last = _end_bytes(cells := table[str(column)])
+        # No summary's label ends in a digit, and labels that do not are often few kinds of word.
+        if (doubtful := ~_IS_DIGIT[last] | _STARTS_COMMENT[first]).any():
+            words = cells.filter(doubtful).unique()
+            if _matches(words, summaries.LABEL + f"|{comment}" * (column == 0)):
+                return False
+    return True
+
+
+def _surplus(cells: Any) -> int:
+    """By how many its numbers outnumber its other cells that are not empty."""
+    first, _ = _end_bytes(cells)
+    numbers = _matches(cells.filter(likely), _NUMBER) if (likely := _STARTS_NUMBER[first]).any() else 0
+    return 2 * numbers - int(np.count_nonzero(first))
+
+
+def _end_bytes(cells: Any) -> tuple[Array, Array]:
+    """The first and the last byte of each string, or zeros if it is empty. This spares most from a slow pattern."""
+    ends = [np.empty((2, 0), np.uint8)]
+    for chunk in cells.chunks:
+        _, offsets, text = chunk.buffers()
+        edges = np.frombuffer(offsets, np.int32, len(chunk) + 1, 4 * chunk.offset)
+        contents = np.frombuffer(text if text and text.size else b"\0", np.uint8)
+        ends.append(contents.take([edges[:-1], edges[1:] - 1], mode="clip") * (edges[1:] > edges[:-1]))
+    first, last = np.concatenate(ends, axis=1)
+    return first, last
+
+
 def _matches(cells: Any, pattern: str) -> int:
     import pyarrow.compute
 
     return int(pyarrow.compute.sum(pyarrow.compute.match_substring_regex(cells, pattern)).as_py() or 0)
-
-
-def _labels_are_plain(table: Any, converter: Converter) -> bool:
-    # Among labels, #3 is one more. Among numbers, it is a row that was commented out.
-    comment = r"^\s*(?:#|//|%)" if 0 in converter.layout.numeric else r"^\s*(?:#+(?:\s|$)|##|//|%)"
-    return not any(
-        _matches(table[str(column)], summaries.LABEL + f"|{comment}" * (column == 0)) for column in _labels(converter)
-    )

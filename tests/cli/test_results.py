@@ -51,6 +51,13 @@ def test_measurements(ftls, flags, model):
     assert ("confidence band" in picture, "errors (1" in picture) == (True, "noise" in flags)
 
 
+def test_advice_names_flags(ftls):
+    level = np.linspace(1, 100, 400)
+    np.save("fan.npy", level[:, None] * np.random.default_rng(0).normal(1, 0.05, (400, 2)))
+    out = ftls("solve", "fan.npy", "--intercept")[1]
+    assert all(flag in out for flag in ("--proportional", "--uncertainty sandwich"))
+
+
 def test_published_measurements(ftls, public_data):
     found = ftls.solve(public_data / "isochron.csv", "--intercept", "--noise-columns", "sX,sY", "--correlation", "rXY")
     assert_allclose([*found["x"], found["intercept"], found["cost"]], [4.559226, 301.0351, 28.10951], rtol=1e-6)

@@ -118,7 +118,8 @@ def test_doubtful_rows_and_columns_are_fitted_with_a_warning(ftls, saved):
     assert ftls.noted(saved(beside("grade", ["good", "average", "poor", "good", "average"])))[0]["rows"] == 5
 
 
-def test_a_column_that_turns_to_numbers_is_not_labels(ftls, saved):
+def test_a_column_that_turns_to_numbers_is_not_labels(ftls, saved, monkeypatch):
+    monkeypatch.setattr("ftls_gpu._files.delimited._ARROW_BYTES", 2**12)
     rows = [["pending" if i < 1500 else i / 8, i / 4, i % 7 + 0.5] for i in range(4000)]
     assert "'a' has no numbers in its first rows" in ftls.refusal("solve", saved([["a", "t", "v"], *rows]))
 

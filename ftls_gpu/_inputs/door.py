@@ -37,6 +37,10 @@ class Regression(NamedTuple):
 @contextlib.contextmanager
 def admitted(named: Mapping[str, Any]) -> Iterator[Arrays]:
     """For any arrays. Underflow is ignored, whatever the caller has asked of NumPy."""
+    if all(type(value) is np.ndarray for value in named.values()):  # Finding no device shows in a small fit.
+        with np.errstate(under="ignore"):
+            yield Arrays(arrays.as_arrays(named), lambda array: array)
+        return
     plain, first = arrays.as_arrays(named), arrays.placed(named)[0]
     device = devices.working_on(home(plain[first])[1]) if arrays.on_gpu(plain[first]) else contextlib.nullcontext()
     with device, np.errstate(under="ignore"):
@@ -78,10 +82,11 @@ def given_solution(
     labelled = {"A": frames.labels(A), "B": frames.labels(B)}
     data, options = _in_step(A, B, options, labelled)
     small = {"X": frames.with_rows_as("X", X, labelled["A"].columns, "the columns of A")}
-    if getattr(X, "ndim", 0) == 2 or len(frames.labels(X).columns) > 1:
+    if len(frames.labels(X).columns) > 1:
         small["X"] = frames.with_columns_as("X", small["X"], labelled["B"].columns, "the columns of B")
     if intercept is not None:
-        intercept = frames.with_rows_as("intercept", intercept, labelled["B"].columns, "the columns of B")
+        if len(labelled["B"].columns) > 1:
+            intercept = frames.with_rows_as("intercept", intercept, labelled["B"].columns, "the columns of B")
         small["intercept"] = [intercept] if isinstance(intercept, numbers.Number) else intercept
     with admitted(data | small) as (plain, _):
         small = {name: dense(unmasked(name, computed(plain.pop(name)))) for name in small}

@@ -35,6 +35,8 @@ from .transform import Coordinates
 FIRST_ORDER, SECOND_ORDER, SANDWICH, JACKKNIFE = FORMULAS = ("first-order", "second-order", "sandwich", "jackknife")
 #: These take the size of the noise from the residuals themselves, so σ is 1 for them.
 EMPIRICAL = (SANDWICH, JACKKNIFE)
+# For so few, one slow operation beats several fast ones.
+_FEW_ENTRIES = 1000
 
 
 class Uncertainty(Protocol):
@@ -71,7 +73,10 @@ class Known:
 
     def deviations(self, combined: Array) -> Array:
         xp = namespace(combined)
-        scaled, largest = _scaled(xp.abs(xp.reshape(combined, (combined.shape[0], self.responses, -1))))
+        magnitudes = xp.abs(xp.reshape(combined, (combined.shape[0], self.responses, -1)))
+        if xp is np and magnitudes.size < _FEW_ENTRIES:
+            return np.hypot.reduce(magnitudes, axis=-1)
+        scaled, largest = _scaled(magnitudes)
         return xp.sqrt(squared_norms(scaled, axis=-1)) * largest
 
 
@@ -118,7 +123,7 @@ class FromMoments:
     def deviations(self, combined: Array) -> Array:
         xp, (_, sizes, right) = namespace(combined), self._product
         # Each factor is scaled, as its squares may be out of range where the result is not.
-        sizes, right = (like(xp.abs(matrix), combined, xp.float64) for matrix in (sizes, right))
+        sizes, right = (like(namespace(matrix).abs(matrix), combined, xp.float64) for matrix in (sizes, right))
         largest = xp.max(sizes, axis=1)
         (left, by_row), (right, by_column) = _scaled(xp.abs(combined) * largest), _scaled(right.T)
         return xp.sqrt(left**2 @ (sizes / largest[:, None]) ** 2 @ right.T**2) * by_row[:, None] * by_column

@@ -5,7 +5,17 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from ftls_gpu._backends.matrices import Matrix, computed, float_types, is_dask, is_sparse, sample_of, unmasked
+from ftls_gpu._backends.matrices import (
+    Matrix,
+    computed,
+    float_types,
+    home,
+    is_cupy,
+    is_dask,
+    is_sparse,
+    sample_of,
+    unmasked,
+)
 from ftls_gpu._backends.passes import stacked
 from ftls_gpu._backends.problem import Problem
 from ftls_gpu._inputs import arrays, door, frames
@@ -13,9 +23,10 @@ from ftls_gpu._inputs.labels import Labels
 from ftls_gpu._models import proportional
 from ftls_gpu._models.covariance import Uncertainty
 from ftls_gpu._models.distances import ModelCorrection, RowCorrection, distances
-from ftls_gpu._numerics.linalg import Array, count, identity, is_complex, like, namespace
+from ftls_gpu._numerics.linalg import Array, beside, count, identity, is_complex, like, namespace, to_numpy
 
 from .details import Details
+from .storage import on_host, with_arrays
 
 _BLOCK_ENTRIES = 2**20
 
@@ -59,7 +70,7 @@ def linear(matrix: Matrix, x: Array, intercept: Array, remainder: Array) -> Arra
     working = dtype if remainder is None else wide
     x, intercept = xp.astype(x, working), xp.astype(intercept, working)
     if remainder is not None:
-        intercept = intercept + like(remainder, x)
+        intercept = intercept + xp.astype(beside(remainder, x), working)
     if is_sparse(matrix):
         return xp.astype(matrix @ x + intercept, dtype, copy=False)
     m, n = matrix.shape
@@ -99,6 +110,7 @@ def _of_rows(
 
 
 def _predicted(fit: Fitted, labels: Mapping[str, Labels], A: Any) -> tuple[Array]:
+    fit = _on_the_device_of(A, fit)
     with door.admitted({"the fit": fit.x, "its intercept": fit.intercept, "A": A}) as (plain, export):
         x, intercept = plain.pop("the fit"), plain.pop("its intercept")
         problem = _new_rows(x, plain, labels)
@@ -108,6 +120,8 @@ def _predicted(fit: Fitted, labels: Mapping[str, Labels], A: Any) -> tuple[Array
 
 
 def _band(source: Uncertainty, noise: float, fit: Fitted, labels: Mapping[str, Labels], A: Any) -> tuple[Array]:
+    if (moved := _on_the_device_of(A, fit)) is not fit:
+        fit, source = moved, on_host(source)
     with door.admitted({"the fit": fit.x, "A": A}) as (plain, export):
         x = plain.pop("the fit")
         problem, xp = _new_rows(x, plain, labels), namespace(x)
@@ -124,17 +138,20 @@ def _band(source: Uncertainty, noise: float, fit: Fitted, labels: Mapping[str, L
 
 def _corrected(fit: Fitted, labels: Mapping[str, Labels], A: Any, B: Any, std: Matrix = None) -> tuple[Array, Array]:
     """``std`` holds the errors of these rows, if each had its own."""
+    fit = _on_the_device_of(A, fit)
     with door.admitted({"the fit": fit.x, "A": A, "B": B}) as (plain, export):
         x = plain.pop("the fit")
         problem = _new_rows(x, plain, labels)
         xp, n, projection = problem.xp, problem.n, fit.details.projection
         _check_rows(fit, problem, [] if std is None else [std])
         if isinstance(projection, RowCorrection):
-            projection = replace(projection, std=std)
+            projection = replace(projection, std=_beside_the_rows(std, x))
         elif isinstance(projection, ModelCorrection):
             projection = replace(
                 projection, model=replace(projection.model, weights=computed(projection.model.weights))
             )
+        else:
+            projection = with_arrays(projection, partial(beside, array=x))
         problem.require(4 * problem.m * problem.k, "corrected")
         dtype = float_types({**problem.matrices, "x": x})[0]
         rows = xp.astype(projection.project(problem.joined() / problem.passes.scale), dtype, copy=False)
@@ -145,11 +162,13 @@ def _residuals(
     fields: tuple[str, ...], fit: Fitted, labels: Mapping[str, Labels], A: Any, B: Any, *tables: Matrix
 ) -> tuple[Array]:
     """``tables`` hold these rows of those ``fields`` of the model."""
+    fit = _on_the_device_of(A, fit)
     assert fit.details.model
     with door.admitted({"the fit": fit.x, "its intercept": fit.intercept, "A": A, "B": B}) as (plain, export):
         x, intercept = plain.pop("the fit"), plain.pop("its intercept")
         problem, xp, model = _new_rows(x, plain, labels), namespace(x), fit.details.model
         _check_rows(fit, problem, tables)
+        tables = tuple(_beside_the_rows(table, x) for table in tables)
         problem.require(2 * problem.m * problem.d, "residuals")
         problem.check_finite()
         remainder, start = fit.details.intercept_remainder, labels["A"].first or 0
@@ -184,6 +203,19 @@ def _check_rows(fit: Fitted, problem: Problem, tables: Sequence[Matrix]) -> None
             f"A has {problem.m} rows, but the fit has weights or errors for each entry of {lengths[0]}; "
             "pass the rows that were fitted"
         )
+
+
+def _on_the_device_of(data: Any, fit: Fitted) -> Fitted:
+    """A CuPy result is unpickled on whichever GPU is current, so its small arrays follow the data to another."""
+    if not (is_cupy(fit.x) and is_cupy(data)) or home(fit.x) == home(data):
+        return fit
+    with door.admitted({"A": data}):
+        x, intercept = (home(data)[0].asarray(array.get()) for array in (fit.x, fit.intercept))
+    return Fitted(x, intercept, on_host(fit.details))
+
+
+def _beside_the_rows(table: Array, x: Array) -> Array:
+    return beside(table if home(table) == home(x) else to_numpy(table), x)
 
 
 def _new_rows(x: Array, plain: Mapping[str, Array], labels: Mapping[str, Labels]) -> Problem:

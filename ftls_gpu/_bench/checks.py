@@ -15,6 +15,7 @@ from ftls_gpu import ftls, tls
 from ftls_gpu._backends.host_memory import sizes_in
 
 from . import problems
+from .batched import many_fits
 from .figures import Figure, medians
 from .files import files
 from .measurements import measurements
@@ -129,5 +130,6 @@ ALL = {
     "models": models,
     "dask": dask,
     "measurements": measurements,
+    "batched": many_fits,
     "files": files,
 }

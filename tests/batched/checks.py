@@ -67,6 +67,5 @@ def assert_as_tls(fits, place, A, B, rtol=1e-7, **options):
     assert fits.status[place] == any(issubclass(each.category, ft.NongenericWarning) for each in caught)
     assert fits.rank[place] == fit.rank
     for name in ("x", "intercept", "cost", "residual_variance", "stderr", "intercept_stderr"):
-        if B.ndim == 1 or "stderr" not in name:
-            expected = getattr(fit, name, np.nan)
-            np.testing.assert_allclose(getattr(fits, name)[place], expected, rtol, 1e-11, err_msg=name)
+        expected = getattr(fit, name, np.nan)
+        np.testing.assert_allclose(getattr(fits, name)[place], expected, rtol, 1e-11, err_msg=name)

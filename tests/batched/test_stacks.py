@@ -7,7 +7,9 @@ import ftls_gpu as ft
 from tests.batched.checks import assert_as_svd, assert_as_tls, call, planted
 
 
-@pytest.mark.parametrize(("rows", "n", "d"), [(9, 1, 1), (16, 2, 1), (70, 3, 1), (300, 9, 1), (12, 3, 2), (3, 2, 1)])
+@pytest.mark.parametrize(
+    ("rows", "n", "d"), [(9, 1, 1), (16, 2, 1), (70, 3, 1), (300, 9, 1), (12, 3, 2), (3, 2, 1), (50, 41, 1)]
+)
 @pytest.mark.parametrize("intercept", [False, True])
 def test_against_the_svd(backend, rows, n, d, intercept):
     A, B = planted((19 if n < 9 else 3, rows), n, d)
@@ -156,3 +158,10 @@ def test_exact_columns_that_depend_on_each_other(backend):
     fits = call(backend, ft.batched_tls, A, B, **options)
     for i in range(2):
         assert_as_tls(fits, i, A[i], B[i], **options)
+
+
+def test_an_exact_response_that_the_best_fit_leaves_out_is_nongeneric(backend):
+    A, B = planted((17,), 2)
+    A[:, 0] = 3 * A[:, 1]
+    fits = call(backend, ft.batched_tls, A, B, fit_intercept=True, noise_std=[1.0, 0.0, 0.0])
+    assert fits.status == 1

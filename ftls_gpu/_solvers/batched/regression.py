@@ -5,8 +5,7 @@ cut starts at rank n, and moves as in `solution.cut`: past a tie, and down while
 nongeneric. Each round of that takes all the fits whose cut is at one place.
 
 To first order, noise of variance s² moves dropped vector i by Σⱼ vⱼ gⱼᵢ s σⱼ / (σⱼ² − σᵢ²), over the kept vectors, with
-independent standard normal g. That moves X by −(δZ_A + X δZ_B) Z_B⁻¹. All σᵢ² estimate one number, and so their mean
-stands for each.
+independent standard normal g. That moves X by −(δZ_A + X δZ_B) Z_B⁻¹.
 """
 
 import math
@@ -29,7 +28,7 @@ class _Solution(NamedTuple):
 
     x: Array
     root_cost: Array
-    #: The norm of each column of Z_B⁺.
+    #: The sizes of the entries in the last d rows of Z_B⁺.
     gains: Array
     #: The number of kept vectors, and that number before a tie was dropped whole to find the least X.
     cut: Array
@@ -53,17 +52,19 @@ def solve(factors: Factors, model: Model) -> Results:
     freedom = xp.astype((factors.rows - rank - int(model.intercept)) * d, xp.float64)
     freedom = select(freedom > 0, freedom, math.nan)
 
-    spread = _spread(found, solution, n) * scales[:n, None]
-    noise = solution.gains / scales[n:] * (solution.root_cost / xp.sqrt(freedom))[:, None]
+    noise = (solution.root_cost / xp.sqrt(freedom))[:, None] / scales[n:]
     noise = select((rank == n) & (solution.cut == solution.rank), noise, math.nan)
-    of_mean = xp.astype(found.unit / nonzero_or_one(found.root_weight), spread.dtype)[:, None]
-    at_zero = lengths(xp.concat([(found.mean[:, None, :n] @ spread)[:, 0, :], of_mean], axis=1), 1)
+    moves, sizes = _moves(found, solution, n)
+    moves = moves * scales[:n, None]
+    of_mean = (found.unit / nonzero_or_one(found.root_weight))[:, None] * lengths(solution.gains, 1)
+    at_zero = lengths((found.mean[:, None, :n] @ moves).mT * sizes, 1)
+    at_zero = lengths(xp.stack([at_zero, of_mean], axis=1), 1)
     members = {
         "x": x,
         "intercept": intercept if model.intercept else xp.zeros_like(intercept),
         "cost": cost,
-        "stderr": lengths(spread, 2)[:, :, None] * noise[:, None, :],
-        "intercept_stderr": noise * at_zero[:, None] if model.intercept else noise * 0,
+        "stderr": lengths(moves[..., None] * sizes[:, None, ...], 2) * noise[:, None, :],
+        "intercept_stderr": noise * at_zero if model.intercept else noise * 0,
         "residual_variance": cost / freedom,
     }
     results = {name: select(usable, member, math.nan) for name, member in members.items()}
@@ -101,8 +102,8 @@ def _solved(found: Spectra, model: Model) -> tuple[_Solution, Array]:
 def _at_cut(found: Spectra, cut: int, model: Model) -> tuple[Array, Array, Array, Array]:
     """X, the root of its cost, its gains, and whether Z_B is singular as far as rounding can tell."""
     xp, n, values = namespace(found.values), model.k - model.d, found.values
-    # An exact response is not part of a unit vector, so its row has a length of its own.
-    units = nonzero_or_one(lengths(found.vectors[:, n:, :], 2))[:, :, None]
+    # An exact response is not part of a unit vector, so its row has a length, and a rounding error, of its own.
+    units = nonzero_or_one(lengths(xp.concat([found.exact_basis, found.vectors], axis=2)[:, n:, :], 2))[:, :, None]
     responses = found.vectors[:, n:, :] / units
     if model.d == 1:
         cosines = lengths(responses[:, :, cut:], 2)
@@ -121,14 +122,19 @@ def _at_cut(found: Spectra, cut: int, model: Model) -> tuple[Array, Array, Array
         errors = found.error[:, None] + 2 * from_data / nonzero_or_one(kept + below)
         shares = xp.abs(adjoints(left)[:, -1:, :] @ responses[:, :, :cut])[:, 0, :]
         noise = noise + lengths(shares * errors / at_least(kept - below, ROUNDOFF), 1)
-    return x, root_cost, lengths(inverse, 1), (cosines[:, -1] <= _SUSPECT_COSINE) & (cosines[:, -1] <= noise)
+    singular = (cosines[:, -1] <= _SUSPECT_COSINE) & (cosines[:, -1] <= noise)
+    if not model.std[n:].all():
+        rounding = found.error * xp.max(xp.abs(found.exact_basis[:, n:, :]) / units, axis=(1, 2))
+        singular = singular | (cosines[:, -1] <= rounding)
+    return x, root_cost, xp.abs(adjoints(right)[:, -model.d :, :] @ inverse), singular
 
 
-def _spread(found: Spectra, solution: _Solution, n: int) -> Array:
-    """F such that a column of X has the covariance F Fᴴ, times the square of its gain and of the noise."""
+def _moves(found: Spectra, solution: _Solution, n: int) -> tuple[Array, Array]:
+    """The direction in which each exact or kept vector moves X, and how far it moves each column, for unit noise."""
     xp, d = namespace(solution.x), solution.x.shape[2]
-    full = found.values.shape[1] - d
-    kept, level = found.values[:, :full], solution.root_cost[:, None] / math.sqrt(d)
-    leaks = kept / nonzero_or_one((kept - level) * (kept + level))
-    moves = xp.concat([found.exact_basis, found.vectors[:, :, :full] * leaks[:, None, :]], axis=2)
-    return moves[:, :n, :] + solution.x @ moves[:, n:, :]
+    full, exact = found.values.shape[1] - d, found.exact_basis.shape[2]
+    kept, dropped = found.values[:, :full, None], found.values[:, None, full:]
+    leaks = kept / nonzero_or_one((kept - dropped) * (kept + dropped))
+    leaks = xp.concat([xp.ones_like(dropped)] * exact + [leaks], axis=1)
+    moves = xp.concat([found.exact_basis, found.vectors[:, :, :full]], axis=2)
+    return moves[:, :n, :] + solution.x @ moves[:, n:, :], lengths(leaks[..., None] * solution.gains[:, None, ...], 2)

@@ -116,6 +116,8 @@ def _tables(options: argparse.Namespace, open_files: contextlib.ExitStack) -> li
     tables = [table for path in paths for table in files.read(path, reading, open_files)]
     if len(tables) > 2:
         raise ValueError(f"too many matrices for A and B: {', '.join(table.source for table in tables)}")
+    if len(tables) == 2:  # Else both A and B would have a "column 1".
+        tables[1].noun = "B column"
     if options.drop_missing and (len(tables) > 1 or tables[0].chunks is None):
         raise ValueError("--drop-missing needs A and B in one table: text, a workbook or Parquet")
     return tables
@@ -173,6 +175,8 @@ def _labels(table: Table, column: Column) -> Column:
     values = column.values if column.place is None else dense(column.values[:, [column.place]])[:, 0]
     if isinstance(values, np.ndarray):
         values = pyarrow.array(values.astype(values.dtype.newbyteorder("=")), from_pandas=True)
+    if pyarrow.types.is_nested(values.type):
+        raise ValueError(f"--group: {column.name!r} holds {values.type}, not labels; choose another column")
     if pyarrow.types.is_dictionary(values.type):
         values = values.cast(values.type.value_type)
     is_number = pyarrow.types.is_integer(values.type) or pyarrow.types.is_floating(values.type)

@@ -43,8 +43,8 @@ class Fits:
 
     def __init__(self, result: BatchedTLSResult, data: Dataset) -> None:
         self.result, self.data = result, data
-        self.labels = None if result.groups is None else np.asarray(result.groups)
-        has_intercept, count, d = data.model["fit_intercept"], len(result.status), len(data.responses)
+        self.labels = None if result.groups is None else to_numpy(result.groups)
+        has_intercept, count, d = data.model["fit_intercept"], result.status.shape[0], len(data.responses)
 
         def parameters(of_x: Array, of_intercept: Array) -> Array:
             return np.hstack([to_numpy(each).reshape(count, -1) for each in [of_x] + [of_intercept] * has_intercept])

@@ -114,7 +114,8 @@ def small_options(options: argparse.Namespace, table: Table, predictors: list[in
             f"--proportional is for a line, not {k} columns; choose x and y with --predictors and --response"
         )
     model |= {"weights": "proportional"} if options.proportional else {}
-    model |= {name: value for name in ("absolute_noise", "uncertainty") if (value := getattr(options, name))}
+    model |= {"absolute_noise": True} if options.absolute_noise else {}
+    model |= {"uncertainty": options.uncertainty} if options.uncertainty not in (None, "auto") else {}
     return model | {"noise_std": options.noise_std, "noise_cov": options.noise_cov and _matrix_in(options.noise_cov)}
 
 

@@ -18,8 +18,8 @@ _BLOCK_ENTRIES = 2**22
 def save(path: str, data: Dataset, fit: TLSResult, A: Matrix, B: Matrix) -> None:
     """``A`` and ``B`` are as they were fitted, and so may be on a GPU."""
     m, n = A.shape
-    corrected, fitted = fit.corrected(A, B), fit.predict(A)
-    residuals = dense(B) - fitted
+    corrected, fitted = list(map(brought_back, fit.corrected(A, B))), brought_back(fit.predict(A))
+    residuals = brought_back(B) - fitted
     columns, noisy = list(data.columns), _noisy(data)
     columns += [Column(f"{name}_corrected", corrected[0], i) for i, name in enumerate(data.predictors) if noisy[i]]
     columns += [Column(f"{name}_corrected", corrected[1], j) for j, name in enumerate(data.responses) if noisy[n + j]]
@@ -48,9 +48,16 @@ def _block(columns: list[Column], rows: slice) -> list[tuple[str, Array]]:
     return block
 
 
+def brought_back(matrix: Matrix) -> Array:
+    """Dense, and in the host's memory. A Dask array stays lazy, and each block is brought back as it is computed."""
+    if is_dask(matrix):
+        return matrix.map_blocks(brought_back, meta=np.empty((0,) * matrix.ndim, matrix.dtype))
+    return to_numpy(dense(matrix))
+
+
 def on_host(matrix: Matrix) -> Array:
     """As a dense NumPy matrix, of which a vector is one column."""
-    return to_numpy(dense(computed(matrix))).reshape(matrix.shape[0], -1)
+    return brought_back(computed(matrix)).reshape(matrix.shape[0], -1)
 
 
 def real_columns(name: str, values: Array) -> list[tuple[str, Array]]:

@@ -15,7 +15,7 @@ from ftls_gpu._numerics.linalg import Array, namespace, to_numpy
 
 from .dataset import Dataset
 from .many import Fits
-from .output import on_host
+from .output import brought_back, on_host
 
 _MAX_POINTS, _MAX_ERRORS, _MAX_PANELS, _MAX_LABELS, _MAX_NAME = 5000, 500, 4, 40, 60
 _FORMATS = (".png", ".svg", ".pdf", ".jpg")
@@ -39,7 +39,7 @@ def save(path: str, data: Dataset, fit: TLSResult, fitted_A: Matrix, fitted_B: M
     x, intercept = to_numpy(fit.x).reshape(n, d), to_numpy(fit.intercept).reshape(d)
     fitted, is_real = (A @ x + intercept).real, x.dtype.kind != "c"
     has_errors = is_real and any(data.model.get(name) is not None for name in ("noise_std", "noise_cov", "weights"))
-    residuals = on_host(fit.residuals(fitted_A, fitted_B)[::step]) if has_errors else B - fitted
+    residuals = on_host(brought_back(fit.residuals(fitted_A, fitted_B))[::step]) if has_errors else B - fitted
     figure = Figure(figsize=(10, 0.4 + 3.8 * shown), layout="constrained")
     for j, (left, right) in enumerate(figure.subplots(shown, 2, squeeze=False)):
         name = _shown(data.responses[j])

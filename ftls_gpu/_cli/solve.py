@@ -79,7 +79,7 @@ def _solve_one(data: dataset.Dataset, arguments: dict[str, Any], options: argpar
 
 
 def _solve_many(data: dataset.Dataset, arguments: dict[str, Any], options: argparse.Namespace) -> None:
-    arguments = {name: value for name, value in arguments.items() if name not in ("uncertainty", "noise_cov")}  # unset
+    del arguments["noise_cov"]  # It is None, and no option of `batched_tls`.
     if options.window and options.window > data.A.shape[0]:
         raise ValueError(f"--window must be at most the {data.A.shape[0]:,} rows; got {options.window:,}")
     arguments |= {"A": dense(arguments["A"]), "B": dense(arguments["B"])}

@@ -96,6 +96,8 @@ class Table:
     no_default: dict[str, str] = field(default_factory=dict)
     #: Empty columns to the left of the table, which users do not count.
     margin: int = 0
+    #: With its number, this names a column that has no name.
+    noun: str = "column"
     #: Names that stand for several columns.
     arrays: dict[str, list[int]] = field(default_factory=dict)
 
@@ -113,7 +115,7 @@ class Table:
         return side_by_side(stacked(list(self.chunks(columns)), len(columns)), groups)
 
     def label(self, column: int) -> str:
-        return self.names[column] if self.names and self.names[column] else f"column {column + 1 - self.margin}"
+        return self.names[column] if self.names and self.names[column] else f"{self.noun} {column + 1 - self.margin}"
 
     def find(self, flag: str, values: Sequence[str]) -> list[int]:
         """The columns that a flag names. Each value is a name, a number from 1, or a list of those with commas."""

@@ -51,6 +51,14 @@ def test_measurements(ftls, flags, model):
     assert ("confidence band" in picture, "errors (1" in picture) == (True, "noise" in flags)
 
 
+@pytest.mark.emulated
+def test_results_come_back_from_a_gpu(ftls):
+    flags = ("--noise-columns", "sx,sy", "--correlation", "r", "--output", "fit.csv", "--plot", "--device", "cuda")
+    assert ftls.solve(*LINE, *flags)["device"] == "cuda"
+    fit = ft.tls(x, y, fit_intercept=True, noise_cov=COVARIANCE)
+    assert_allclose(pd.read_csv("fit.csv")["y_corrected"], fit.corrected(x, y)[1])
+
+
 def test_advice_names_flags(ftls):
     level = np.linspace(1, 100, 400)
     np.save("fan.npy", level[:, None] * np.random.default_rng(0).normal(1, 0.05, (400, 2)))

@@ -66,8 +66,10 @@ def test_columns_errors_and_a_plot(run, device):
     std = np.linspace(0.1, 0.3, 3000)
     np.save("C.npy", np.column_stack([b, std, A[:, 0]]))
     flags = ("--response", 1, "--noise-columns", "2,2", "--weights", 2, "--plot", "--device", device)
+    flags += ("--output", "fitted.parquet")
     expected = ft.tls(A[:, 0], b, noise_std=np.outer(std, [1, 1]), weights=std)
     assert_allclose(run.solve("C.npy", "--stream", *flags)["x"], expected.x)
+    assert_allclose(pd.read_parquet("fitted.parquet").iloc[:, -1], b - expected.predict(A[:, 0]), atol=1e-6)
 
 
 def test_a_large_file_is_streamed_unasked_in_bounded_memory(run, monkeypatch):

@@ -19,12 +19,15 @@ from .rows import Row, lines_of
 _SURE = (
     r"(?:(?:grand|sub|overall|column|weighted|arithmetic|geometric|sample)[ -]?)?(?:totals?|totale|sums?|means?|avg)"
     r"|.+ total|st(?:an)?d(?:ard)?[._ ]*(?:dev(?:iation)?|err(?:or)?)(?:\.[sp])?|stdev(?:\.?[sp])?|variance"
-    r"|summe|gesamt|durchschnitt|mittelwert|standardabweichung|moyenne|somme|[ée]cart[- ]type|promedio|suma|gemiddelde|totaal"
-    r"|合计|合計|平均|итого|среднее"
+    r"|summe|gesamt|durchschnitt|mittelwert|standardabweichung|moyenne|somme|[ée]cart[- ]type"
+    r"|promedio|suma|gemiddelde|totaal|合计|合計|平均|итого|среднее"
 )
 #: These may also be a grade, an element, a state or a name.
-_LIKELY = r"averages?|median|m[ée]dia|overall|all"
-_WEAK = r"n|count|s\.?d|std|se|sem|var|%? ?(?:cv|rsd) ?%?|min(?:imum)?|max(?:imum)?|range|iqr|mode|skew(?:ness)?|kurt(?:osis)?|(?:95 ?% ?)?ci|q[13]|\d\d?%|anzahl"
+_LIKELY = r"averages?|median|média|overall|all"
+_WEAK = (
+    r"n|count|s\.?d|std|se|sem|var|%? ?(?:cv|rsd) ?%?|min(?:imum)?|max(?:imum)?|range|iqr|mode"
+    r"|skew(?:ness)?|kurt(?:osis)?|(?:95 ?% ?)?ci|(?:25|50|75)%|anzahl"
+)
 _AFTER = r"\.?(?: values?| of .*)?(?:\s*\(.*\))?[\s*_]*[:=]?[\s*_]*"
 #: Also read by Arrow, so it keeps to what RE2 knows.
 LABEL = rf"(?i)^[\s*_]*(?:({_SURE})|({_LIKELY})|({_WEAK})){_AFTER}$"
@@ -97,7 +100,8 @@ class Summaries:
         source, labels = self._table.source, [label_of(row, self._table.width) for row in held]
         new = [label for label in labels if label and label[0].casefold() not in self._ordinary]
         # One such label may be chance, as N is for nitrogen. Several, or one that says more, are not.
-        sure = self._count > 0 and (len({label for label, _ in new}) > 1 or any(kind < WEAK for _, kind in new))
+        words = {label for label, _ in new if not label[0].isdecimal()}  # 25% and 50% may be doses.
+        sure = self._count > 0 and (len(words) > 1 or any(kind < WEAK for _, kind in new))
         sure = sure or any(map(_is_count, held))
         drop = self._choice == "drop" or (sure and self._choice is None)
         data, summaries, footnotes = list[Row](), list[str](), list[int]()

@@ -14,16 +14,12 @@ import numpy as np
 from ftls_gpu import ftls, tls
 from ftls_gpu._backends.host_memory import sizes_in
 
-<<<<<<< HEAD
 from . import problems
+from .batched import many_fits
 from .figures import Figure, medians
 from .files import files
 from .measurements import measurements
 from .meters import HostMeter
-=======
-from . import batched, problems
-from .meters import Call, HostMeter
->>>>>>> batched
 
 #: The rows at which the figures in the documentation are measured.
 ROWS = 1_000_000
@@ -119,13 +115,6 @@ def _beyond_memory(block: Any, rounds: int) -> Iterator[Figure]:
     yield Figure(f"{title}: peak memory over that of a tenth of the rows", peaks[1] / peaks[0], "x")
 
 
-def many_fits(rows: int, rounds: int) -> Iterator[Figure]:
-    for title, ours, theirs in batched.timings(rows, partial(_medians, rounds=rounds)):
-        yield Figure(f"{title}: time", 1000 * ours, "ms")
-        for name, seconds in theirs.items():
-            yield Figure(f"{title}: speed over {name}", seconds / ours, "x")
-
-
 def _peak_bytes() -> int:
     import psutil
 
@@ -135,20 +124,12 @@ def _peak_bytes() -> int:
     return int(getattr(memory, "peak_wset", memory.rss))
 
 
-<<<<<<< HEAD
-ALL = {"overheads": overheads, "scaling": scaling, "models": models, "dask": dask, "measurements": measurements}
-=======
-def _medians(calls: list[Any], rounds: int) -> list[float]:
-    """In turns, after a warm-up."""
-
-    def seconds(call: Call) -> float:
-        start = time.perf_counter()
-        call()
-        return time.perf_counter() - start
-
-    turns = [list(map(seconds, calls)) for _ in range(rounds + 1)]
-    return list(map(statistics.median, zip(*turns[1:], strict=True)))
-
-
-ALL = {"overheads": overheads, "scaling": scaling, "models": models, "dask": dask, "batched": many_fits}
->>>>>>> batched
+ALL = {
+    "overheads": overheads,
+    "scaling": scaling,
+    "models": models,
+    "dask": dask,
+    "measurements": measurements,
+    "batched": many_fits,
+    "files": files,
+}

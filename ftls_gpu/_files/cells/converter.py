@@ -239,9 +239,7 @@ class Converter:
         if self.table.unused.get(column) in (TEXT, EMPTY, BLANK):
             return ValueError(f"{where}: {problem}; {CHOOSE}")
         if spelling.is_quantity(cell) and not spelling.is_number(cell):
-            return ValueError(
-                f"{where}: {problem}; save the column as plain numbers, with no unit or sign, or {CHOOSE}"
-            )
+            return ValueError(f"{where}: {problem}; save the column as plain numbers like -12.5, or {CHOOSE}")
         return ValueError(
             f"{where}: {problem}; correct it, {CHOOSE}, or leave out such rows with --drop-missing"
             + self._if_preamble(row)

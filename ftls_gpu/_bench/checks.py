@@ -17,6 +17,7 @@ from ftls_gpu._backends.host_memory import sizes_in
 from . import problems, sizes
 from .batched import many_fits
 from .figures import Figure, medians
+from .files import files
 from .measurements import measurements
 from .meters import HostMeter
 
@@ -132,4 +133,5 @@ ALL = {
     "sweep": sizes.sweep,
     "first-call": sizes.first_call,
     "blocks": sizes.blocks,
+    "files": files,
 }

@@ -14,7 +14,7 @@ except ImportError as error:
     ) from error
 
 from ftls_gpu._api import driver
-from ftls_gpu._backends.matrices import is_cupy, unmasked
+from ftls_gpu._backends.matrices import is_cupy, is_sparse, unmasked
 from ftls_gpu._inputs import dlpack, door, frames, labels
 from ftls_gpu._inputs.model_options import ModelOptions
 from ftls_gpu._numerics.linalg import namespace, to_numpy
@@ -122,7 +122,9 @@ class TLSRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ig
             self._check_features(X, reset=False)
             x = self.coef_.T if self.coef_.ndim == 2 else self.coef_
             return evaluation.predict(evaluation.Fitted(x, self.intercept_, details), X)
-        X = validate_data(self, _without_mask("X", X), accept_sparse=("csr", "csc"), dtype=_FLOATS, reset=False)
+        X = validate_data(
+            self, _summed(_without_mask("X", X)), accept_sparse=("csr", "csc"), dtype=_FLOATS, reset=False
+        )
         return evaluation.linear(X, np.asarray(self.coef_).T, np.asarray(self.intercept_), details.intercept_remainder)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -151,7 +153,9 @@ class TLSRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ig
         return self.weights
 
     def _on_the_host(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
-        X, y = validate_data(self, X, y, accept_sparse=("csr", "csc"), dtype=_FLOATS, multi_output=True, y_numeric=True)
+        X, y = validate_data(
+            self, _summed(X), y, accept_sparse=("csr", "csc"), dtype=_FLOATS, multi_output=True, y_numeric=True
+        )
         if sample_weight is not None:
             sample_weight = np.asarray(sample_weight, dtype=np.float64)
             sample_weight = np.full(X.shape[0], sample_weight) if sample_weight.ndim == 0 else sample_weight
@@ -183,6 +187,15 @@ class TLSRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ig
 
 def _stays_in_place(array: Any) -> bool:
     return is_cupy(array) or dlpack.is_foreign(array)
+
+
+def _summed(X: Any) -> Any:
+    """Repeated booleans and integers have sums of their own, and scikit-learn would turn them into floats first."""
+    if not (is_sparse(X) and X.dtype.kind in "biu") or getattr(X, "has_canonical_format", True):
+        return X
+    X = X.copy()
+    X.sum_duplicates()
+    return X
 
 
 def _without_mask(name: str, value: Any) -> Any:

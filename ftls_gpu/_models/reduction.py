@@ -74,7 +74,7 @@ def reduced(problem: Problem, model: ErrorModel, rank: int) -> Reduction:
         raise ValueError(f"noise_cov has rank {keep.shape[-1]}, but d = {problem.d} responses need at least that rank")
     mixing, difference = _mixing(adjusted, keep, exact, np.abs(to_numpy(shift * scales)) * math.sqrt(weight), problem.n)
     if not mixing.selects or exact[problem.n : k].any():
-        mixing = _responses_last(mixing, problem.n, k)
+        mixing = _responses_last(mixing, problem.n, k, problem.precision.roundoff)
 
     mixed_k = keep.shape[-1]
     total = _total(adjusted, mixing, difference, precise=2 * rank < mixed_k)
@@ -133,13 +133,17 @@ def _mixing(problem: Problem, keep: Array, exact: Array, offsets: Array, n: int)
     return Mixing(keep, part.basis, gamma), difference
 
 
-def _responses_last(mixing: Mixing, n: int, k: int) -> Mixing:
+def _responses_last(mixing: Mixing, n: int, k: int, roundoff: float) -> Mixing:
     """Turned so that only the last d columns involve B. The solver's problem is then nongeneric just if ours is."""
     keep, exact, gamma = mixing
     if mixing.selects:
         keep = like(np.arange(exact.shape[0])[:, None] == keep, exact)
     xp, d = namespace(exact), k - n
     responses = keep[n:k, :] - exact[n:k, :] @ gamma
+    # Rounding alone gives an exact response this share in a column that does not depend on it.
+    noise = xp.sqrt(squared_norms(exact[n:k, :], axis=1))[:, None] * xp.sqrt(squared_norms(gamma, axis=0))
+    is_real = xp.any(xp.abs(responses) > (64 * ROUNDOFF + 2 * roundoff) * noise, axis=1)
+    responses = responses * xp.astype(is_real, responses.dtype)[:, None]
     lengths = xp.sqrt(squared_norms(responses, axis=1))[:, None]
     _, values, axes = svd(responses / nonzero_or_one(lengths), full_matrices=True)
     if float(values[-1]) < 1e-9:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,8 @@ from .sums import sums_over, whitening_across_rows
 
 # Minima fit about equally well if their χ² differ by less than this many residual variances: a test at the 5% level.
 _EQUALLY_GOOD = 3.84
+# An error this far below its column's typical one pins the fit to its row.
+_PINNED = 1e-4
 UNDETERMINED = "the data does not determine X"
 
 
@@ -31,6 +33,8 @@ class TypicalErrors(NamedTuple):
     std: Array
     #: How many entries of each column are exact, in rows whose weight is not zero.
     exact_entries: Array
+    #: As `Rows.is_stiff`.
+    is_stiff: bool
 
 
 class Solution(NamedTuple):
@@ -65,7 +69,7 @@ def typical_errors(problem: Problem, model: ErrorModel) -> TypicalErrors:
     survey = partial(_survey, model.std > 0, problem.d)
     weights = weights if is_dask(table) else computed(weights)
     passes = Problem({"errors": table}).passes
-    logs, counts, stuck = passes.fold(survey, lambda a, b: (*added(a[:2], b[:2]), a[2] or b[2]), weights)
+    logs, counts, least, stuck = passes.fold(survey, _merged_surveys, weights)
     if stuck:
         name = "noise_std" if model.by_row is not None and table.shape[1] == k else "noise_cov"
         how_many = "no entry" if problem.d == 1 else f"fewer than d = {problem.d} entries"
@@ -74,12 +78,14 @@ def typical_errors(problem: Problem, model: ErrorModel) -> TypicalErrors:
             "give one of them a small error to pin the fit there, or give the row weight 0"
         )
     logs, counts = to_numpy(logs), to_numpy(counts)
-    return TypicalErrors(np.exp(logs / np.maximum(counts, 1)) * (counts > 0), model.rows - counts)
+    std = np.exp(logs / np.maximum(counts, 1)) * (counts > 0)
+    return TypicalErrors(std, model.rows - counts, bool(np.any(to_numpy(least) < _PINNED * std)))
 
 
 def solve(problem: Problem, model: ErrorModel, theta: Array, typical: TypicalErrors, formula: str) -> Solution:
     """The lowest minimum that is found from the start ``theta``: X and the intercepts below it, on the host."""
     rows = Rows(problem, model, means(problem, model), nonzero_or_one(typical.std))
+    rows.is_stiff = typical.is_stiff
     start = _descent(problem, model, rows, theta, typical.std > 0)
     axes = np.flatnonzero(typical.exact_entries > model.intercept) if problem.k == 2 and typical.std.all() else ()
     raw = _as_given(problem, model) if len(axes) else None
@@ -129,15 +135,20 @@ def means(problem: Problem, model: ErrorModel) -> Array:
     return to_numpy(centring.means(problem, Adjustment(model.weights, zeros, ones), all_columns=True)[0])
 
 
-def _survey(noisy: Array, d: int, table: Array, first: int, weights: Array) -> tuple[Array, Array, int | None]:
-    """The sums of the logarithms of the errors, their counts, and one more than the first row with too few."""
+def _survey(noisy: Array, d: int, table: Array, first: int, weights: Array) -> tuple[Any, ...]:
+    """The sums of the errors' logarithms, their counts, the least, and one more than the first row with too few."""
     xp, k = namespace(table), len(noisy)
     std = (table if table.shape[1] == k else xp.sqrt(table[:, :: k + 1])) * like(noisy, table)
     used = xp.ones_like(std[:, 0]) if weights is None else xp.astype(weights[:, 0] > 0, std.dtype)
     present = xp.astype(std > 0, std.dtype)
     stuck = (present @ like(noisy, table) < d) & (used > 0)
     first_stuck = first + int(xp.nonzero(stuck)[0][0]) + 1 if count(stuck) else None
-    return used @ xp.log(std + (1 - present)), used @ present, first_stuck
+    least = xp.min(xp.where(std > 0, std, xp.full_like(std, math.inf)), axis=0)
+    return used @ xp.log(std + (1 - present)), used @ present, least, first_stuck
+
+
+def _merged_surveys(earlier: tuple[Any, ...], later: tuple[Any, ...]) -> tuple[Any, ...]:
+    return *added(earlier[:2], later[:2]), namespace(later[2]).minimum(earlier[2], later[2]), earlier[3] or later[3]
 
 
 def _links_rows(model: ErrorModel, m: int) -> bool:

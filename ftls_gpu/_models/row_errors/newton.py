@@ -10,14 +10,14 @@ import math
 import numpy as np
 
 from ftls_gpu._models.covariance import FIRST_ORDER, SANDWICH, SECOND_ORDER, Known, moved, solution_of
-from ftls_gpu._numerics.linalg import Array, nonzero_or_one
+from ftls_gpu._numerics.linalg import Array, eigh, nonzero_or_one
 from ftls_gpu._numerics.precision import ROUNDOFF
 
 from .rows import Rows
 from .sandwich import scatter_root
 from .sums import Sums, sums_over
 
-_MAX_PASSES = 100
+_MAX_PASSES, _STIFF_PASSES = 100, 2
 # Each step that fails is cut to a quarter, and one that gains more than expected is made four times as long.
 _MAX_FAILURES = 8
 # A gain below this part of the cost is hidden by its rounding.
@@ -112,11 +112,17 @@ class Descent:
         planes = z.reshape(self.rows.d, -1)
         self.z = np.linalg.solve(planes[:, _pivots(planes * self.noisy)], planes).ravel()
         self._movable = self.movable(self.z)
-        self._basis = self._axes(self._movable)
-        self.sums = sums_over(self.rows, self.z, self._basis)
+        self._basis, self.sums = self._afresh(self.z, self._movable)
 
-    def _axes(self, movable: Array) -> Array:
-        return np.eye(len(self.z))[:, np.tile(movable, self.rows.d)]
+    def _afresh(self, z: Array, movable: Array) -> tuple[Array, Sums]:
+        """A basis of the moves, and the sums in it."""
+        basis = np.eye(len(z))[:, np.tile(movable, self.rows.d)]
+        sums = sums_over(self.rows, z, basis)
+        for _ in range(_STIFF_PASSES if self.rows.is_stiff and math.isfinite(sums.cost) else 0):
+            # What the precise rows hide is stretched until it shows, and not taken for undetermined.
+            basis = basis @ whitening_of(sums.normal, floor=1e-12)
+            sums = sums_over(self.rows, z, basis)
+        return basis, sums
 
     def _reaches_a_minimum(self) -> bool:
         failures = 0
@@ -138,14 +144,17 @@ class Descent:
                 failures = min(failures, 0) - 1 if straight and failures <= 0 else 0
             else:
                 failures += 1 if gain > _HIDDEN_GAIN * cost else _MAX_FAILURES + 1
-        return False
+        return bool(self.sums.cost <= self._rounding())
 
     def _moved(self, move: Array, whitening: Array, gain: float) -> bool:
         """Makes the move if it is for the better."""
         z, cost = self.z + move, self.sums.cost
         movable = self.movable(z)
-        basis = self._basis @ whitening if np.array_equal(movable, self._movable) else self._axes(movable)
-        trial = sums_over(self.rows, z, basis)
+        if np.array_equal(movable, self._movable):
+            basis = self._basis @ whitening
+            trial = sums_over(self.rows, z, basis)
+        else:
+            basis, trial = self._afresh(z, movable)
         hidden = gain <= _HIDDEN_GAIN * cost and trial.cost <= cost * (1 + _HIDDEN_GAIN)
         if better := bool(trial.cost < cost or (hidden and _slope(trial) < _slope(self.sums) / 2)):
             self.z, self._movable, self._basis, self.sums = z, movable, basis, trial
@@ -157,10 +166,11 @@ class Descent:
         return float((1e3 * ROUNDOFF) ** 2 * np.sum(self.z**2 * np.diagonal(back.T @ self.sums.normal @ back)))
 
 
-def whitening_of(normal: Array) -> Array:
-    """W with Wᵀ ``normal`` W = I, on the directions that the data determines."""
+def whitening_of(normal: Array, floor: float = 0.0) -> Array:
+    """W with Wᵀ ``normal`` W = I, on the directions that the data determines. A ``floor`` keeps the others too."""
     lengths = nonzero_or_one(np.sqrt(np.diagonal(normal)))
-    values, vectors = np.linalg.eigh(normal / lengths / lengths[:, None])
+    values, vectors = eigh(normal / lengths / lengths[:, None])
+    values = np.maximum(values, floor)
     real = values > 1e-15 * values.max(initial=0)
     return vectors[:, real] / np.sqrt(values[real]) / lengths[:, None]
 
@@ -176,7 +186,7 @@ def _pivots(planes: Array) -> list[int]:
 def _principal_axes(sums: Sums) -> tuple[Array, Array, Array]:
     """The whitening, and the eigenvalues and vectors of the Hessian after it."""
     whitening = whitening_of(sums.normal)
-    return whitening, *np.linalg.eigh(whitening.T @ sums.hessian @ whitening)
+    return whitening, *eigh(whitening.T @ sums.hessian @ whitening)
 
 
 def _slope(sums: Sums) -> float:

@@ -88,6 +88,9 @@ class Block(NamedTuple):
 class Rows:
     """The data less ``shift``, with each column and its errors divided by its entry of ``units``."""
 
+    #: Whether a few rows may be so precise that, in a sum of squares, the others are lost beside them.
+    is_stiff = False
+
     def __init__(self, problem: Problem, model: ErrorModel, shift: Array, units: Array) -> None:
         self.m, self.n, self.d, self.shift, self.units = problem.m, problem.n, problem.d, shift, units
         self._table, self._left_out = model.by_row, -1

@@ -5,6 +5,7 @@ import hashlib
 import os
 import platform
 import subprocess
+import threading
 from functools import cache
 from pathlib import Path
 
@@ -27,7 +28,7 @@ def _library(source, flags, links=()):
     path = _BUILD / f"{hashlib.sha256(key.encode()).hexdigest()[:16]}.so"
     if not path.exists():
         _BUILD.mkdir(parents=True, exist_ok=True)
-        compiled, linked = (path.with_suffix(f".{os.getpid()}.{end}") for end in ("o", "tmp"))
+        compiled, linked = (path.with_suffix(f".{os.getpid()}.{threading.get_ident()}.{end}") for end in ("o", "tmp"))
         # Linked apart, so that the sanitizer's own library stays out.
         for step in (
             [*_FLAGS, *flags, "-x", "c++", "-c", "-", "-o", compiled],

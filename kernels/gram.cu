@@ -100,6 +100,7 @@ wide_gram(Data<TA, TB> data, long long rows, int tile_rows, int groups, int shar
     clear(tile, 2 * size);
 
     Products<Work> products;
+#pragma unroll 1
     for (long long top = (long long)share * tile_rows; top < rows; top += (long long)shares * tile_rows) {
         const int height = min(rows - top, (long long)tile_rows);
         const Work* roots = data.stage_roots(top, height, tile + 2 * size);
@@ -107,8 +108,7 @@ wide_gram(Data<TA, TB> data, long long rows, int tile_rows, int groups, int shar
         for (int w = 0; w < windows; ++w)
             data.stage_window(top, height, w ? first_high : first_low, 4 * groups, roots, {tile + w * size, stride, 1});
         __syncthreads();
-        products.add(tile + 4 * left, tile + (windows - 1) * size + 4 * right, stride,
-                     left < groups ? 0 : height, 1, height);
+        if (left < groups) products.add(tile + 4 * left, tile + (windows - 1) * size + 4 * right, stride, 0, 1, height);
         __syncthreads();
     }
 

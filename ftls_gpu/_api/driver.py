@@ -29,7 +29,7 @@ from . import options
 
 NONGENERIC_CHOICES = ("truncate", "split")
 # Up to this many columns, even k×k algebra gains nothing from threads.
-_LIGHT_COLUMNS = 256
+_LIGHT_COLUMNS = 400
 
 
 def exact_request(method: Any, lam: Any, nongeneric: Any) -> Request:

@@ -4,13 +4,14 @@ It gains 4× at 100×3, and 10× with an intercept (Zen 3). Whatever it cannot p
 """
 
 import math
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from ftls_gpu._backends import dispatch
 from ftls_gpu._backends.estimates import blas_chain, summation_error
+from ftls_gpu._backends.host import gram_of_pair
 from ftls_gpu._backends.passes import Passes
 from ftls_gpu._models.covariance import FromMoments
 from ftls_gpu._models.error_model import ErrorModel
@@ -25,13 +26,14 @@ from ftls_gpu._solvers.solution.fit import Moments
 from ftls_gpu._solvers.solution.subspace import Subspace
 
 # Beyond these, a plan gains more than it costs.
-_MOST_ENTRIES, _MOST_COLUMNS = 4_000_000, 64
-# Up to this many entries, a centred copy stays in the cache.
-_MOST_CENTRED = 200_000
+_MOST_ENTRIES, _MOST_COLUMNS = 4_000_000, 128
+# Up to so many entries, a joined copy takes less time than the calls it saves; and a centred one stays in the cache.
+_MOST_JOINED, _MOST_CENTRED = 5000, 200_000
 # Means whose energy is this many times σ₁² may have lost digits that matter.
 _LARGE_OFFSET = 1e6
 _PRECISIONS = {np.dtype(np.float64): DOUBLE, np.dtype(np.float32): SINGLE}
 _PROTOTYPE = np.zeros(0)
+_model = lru_cache(ErrorModel)
 
 
 def tls(A: Any, B: Any, centred: bool) -> TLSResult | None:
@@ -44,7 +46,7 @@ def tls(A: Any, B: Any, centred: bool) -> TLSResult | None:
         return None
     a, b, means = A.reshape(m, k - 1), B.reshape(m, 1), None
     with np.errstate(all="ignore"):
-        if centred or m * k < dispatch.TUNED_MIN_ENTRIES:
+        if centred or m * k < min(_MOST_JOINED, dispatch.TUNED_MIN_ENTRIES):
             columns = np.empty((k, m))
             columns[:-1], columns[-1:] = a.T, b.T
             if centred:
@@ -52,6 +54,9 @@ def tls(A: Any, B: Any, centred: bool) -> TLSResult | None:
                 columns -= means[:, None]
             gram, error = columns.dot(columns.T), summation_error(blas_chain(m))
             found = normal_of(gram, error, partial(_product_of_columns, columns), precision)
+        elif m * k < dispatch.TUNED_MIN_ENTRIES and precision is DOUBLE:
+            gram, error = gram_of_pair(a, b), summation_error(blas_chain(m))
+            found = normal_of(gram, error, partial(_product_of_pair, a, b), precision)
         else:
             passes = dispatch.passes_for([a, b], _PROTOTYPE)
             with passes.single_threaded_blas():
@@ -65,7 +70,7 @@ def tls(A: Any, B: Any, centred: bool) -> TLSResult | None:
         x, kept = normal[:-1, None] / -normal[-1], Subspace(normal[:, None], False)
         coordinates = None if means is None else Coordinates(means, np.ones(k), False, None, None, float(m))
         intercept = np.zeros(1) if means is None else means[-1:] - means[:-1].dot(x)
-        model = ErrorModel(centred, m)
+        model = _model(centred, m)
         details = Details(
             rows=m,
             projection=Correction(coordinates, kept) if coordinates else kept,
@@ -93,6 +98,11 @@ def tls(A: Any, B: Any, centred: bool) -> TLSResult | None:
 def _product_of_columns(columns: Array, vector: Array) -> tuple[Array, float]:
     image = vector.dot(columns)
     return columns.dot(image), float(image.dot(image))
+
+
+def _product_of_pair(a: Array, b: Array, vector: Array) -> tuple[Array, float]:
+    image = a @ vector[:-1] + b @ vector[-1:]
+    return np.append(image @ a, image @ b), float(image @ image)
 
 
 def _product(passes: Passes, vector: Array) -> tuple[Array, float]:

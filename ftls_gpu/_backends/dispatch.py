@@ -16,7 +16,9 @@ from .matrices import Matrix, is_cupy, is_sparse, stored_entries
 from .passes import Passes
 
 #: Below this many entries, calling a compiled loop takes as long as NumPy does over the whole pass.
-TUNED_MIN_ENTRIES = 50_000
+TUNED_MIN_ENTRIES = 300_000
+# SciPy takes about this many times as long over an entry.
+_SPARSE_WEIGHT = 10
 # A stack's matrices stay in the first cache up to this size; beyond it, LAPACK's blocks are the faster.
 _SMALL_MATRIX = 4096
 _FLOATS = np.dtype(np.float32), np.dtype(np.float64)
@@ -33,8 +35,8 @@ def passes_for(
         from .cuda.assembly import cuda_passes
 
         return cuda_passes(matrices, prototype, adjustment)
-    entries = max(sum(map(stored_entries, matrices)), whole)
-    if entries >= TUNED_MIN_ENTRIES and isinstance(prototype, np.ndarray) and not is_complex(prototype):
+    work = sum(stored_entries(matrix) * (_SPARSE_WEIGHT if is_sparse(matrix) else 1) for matrix in matrices)
+    if max(work, whole) >= TUNED_MIN_ENTRIES and isinstance(prototype, np.ndarray) and not is_complex(prototype):
         return HostPasses(matrices, prototype, adjustment, whole)
     return GenericPasses(matrices, prototype, adjustment)
 

@@ -6,6 +6,7 @@ The estimates are the same either way, so that the plan and the sketch do not de
 from collections.abc import Hashable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, partial, reduce
+from operator import iadd
 from typing import Any
 
 import numpy as np
@@ -22,20 +23,22 @@ from .passes import Product, added
 from .sampling import Candidates
 
 
+def gram_of_pair(A: Array, B: Array) -> Array:
+    n, k = A.shape[1], A.shape[1] + B.shape[1]
+    out = np.empty((k, k))
+    out[:n, :n], out[n:, :n], out[n:, n:] = A.T @ A, B.T @ A, B.T @ B
+    out[:n, n:] = out[n:, :n].T
+    return out
+
+
 class InPlacePasses(GenericPasses):
     """BLAS reads plain float64 where it lies, with no joined block."""
 
     def gram(self) -> Array:
         if not self._is_plain:
             return super().gram()
-        (A, B), n, out = self.matrices, self.matrices[0].shape[1], np.zeros((self.k, self.k))
-        for rows in self._spans(self.k**2):
-            a, b = A[rows], B[rows]
-            out[:n, :n] += a.T @ a
-            out[n:, :n] += b.T @ a
-            out[n:, n:] += b.T @ b
-        out[:n, n:] = out[n:, :n].T
-        return out
+        A, B = self.matrices
+        return reduce(iadd, (gram_of_pair(A[rows], B[rows]) for rows in self._spans(self.k**2)))
 
     def product(self, basis: Array, with_normal: bool = True) -> Product:
         if not self._is_plain:
@@ -86,14 +89,13 @@ class HostPasses(InPlacePasses):
         return float(self._either("residual", basis))
 
     def row_norms(self, weights: Array, triangular: bool = False) -> Array:
-        return self._either("row_norms", weights, triangular)
+        return self._either("row_norms", weights, triangular, loop=triangular)
 
     def top_rows(self, weights: Array, count: int, seed: int) -> Candidates:
         return Candidates(*self._either("top_rows", weights, count, seed))
 
     def estimates(self) -> Estimates:
-        estimates = host_estimates(self.m, self.k, self.entries, self.sparse, slowness_of(self.matrices, self.k))
-        return estimates._replace(sampling=super().estimates().sampling)
+        return self._estimates
 
     def single_threaded_blas(self) -> AbstractContextManager[None]:
         has_threads = compiling.has_started() and is_worth_threads(self.k, self.entries, self.sparse)
@@ -101,6 +103,11 @@ class HostPasses(InPlacePasses):
 
     def _longest_sum(self) -> float:
         return self._compiled._longest_sum() if self._gram_was_compiled else super()._longest_sum()
+
+    @cached_property
+    def _estimates(self) -> Estimates:
+        estimates = host_estimates(self.m, self.k, self.entries, self.sparse, slowness_of(self.matrices, self.k))
+        return estimates._replace(sampling=super().estimates().sampling)
 
     @cached_property
     def _compiled(self) -> GenericPasses:

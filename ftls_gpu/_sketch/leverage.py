@@ -42,7 +42,8 @@ def scores(problem: Problem, exact: bool, rng: np.random.Generator) -> Array:
         values, vectors, units = _equilibrated_svd(r)
         rank = max(count(values > max(256 * ROUNDOFF * float(values[0]), 2 * problem.precision.roundoff)), 1)
         weights = _whitening(nonzero_or_one(values[:rank]), vectors[:, :rank]) / units
-    if projected := sketch.rows < problem.m and rank > _SCORING_COLUMNS:
+    # Half of an inverse is zeros, which cost nothing.
+    if projected := sketch.rows < problem.m and rank > _SCORING_COLUMNS * (1 + is_inverse):
         weights = _random_combinations(weights, is_inverse, _SCORING_COLUMNS, rng)
     found = problem.passes.row_norms(weights, is_inverse and not projected)
     if sketch.rows < problem.m:

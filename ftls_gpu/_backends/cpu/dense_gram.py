@@ -64,11 +64,11 @@ class Workspace(NamedTuple):
 
 def _assembled(blocks: Array, columns: int) -> Array:
     count, _, width, _ = blocks.shape
-    out = np.empty((count, width, count, width))
+    out, upper = np.empty((count, width, count, width)), np.tri(width, dtype=bool).T
     for i in range(count):
         out[i, :, :i, :] = blocks[i, :i].transpose(1, 0, 2)
         out[:i, :, i, :] = blocks[i, :i].transpose(0, 2, 1)
-        out[i, :, i, :] = np.triu(blocks[i, i]) + np.triu(blocks[i, i], 1).T
+        out[i, :, i, :] = np.where(upper, blocks[i, i], blocks[i, i].T)
     return out.reshape(count * width, -1)[:columns, :columns]
 
 

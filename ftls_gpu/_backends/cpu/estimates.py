@@ -16,7 +16,7 @@ WIDE_COLUMNS = 200
 #: blocks of registers.
 NARROW_VECTORS = 3
 #: With less work than this many dense entries take, a pass is over before a second thread has started.
-THREADED_ENTRIES = 1_500_000
+THREADED_ENTRIES = 1_000_000
 
 _HAS_AVX512 = getattr(np._core._multiarray_umath, "__cpu_features__", {}).get("AVX512F")  # type: ignore[attr-defined]
 

@@ -1,6 +1,6 @@
 """The passes as compiled loops over parts of the rows, a thread to a part. The other passes are inherited."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 
 import numpy as np
@@ -88,13 +88,14 @@ class CpuPasses(GenericPasses):
         return sum(reader.map(task, 1))
 
     def row_norms(self, weights: Array, triangular: bool = False) -> Array:
-        return np.concatenate(self._reader.map(partial(self._row_norms, padded_copy(weights)), 1))
+        loop = loops.triangular_row_norms if triangular and not self.sparse else loops.row_norms
+        return np.concatenate(self._reader.map(partial(self._row_norms, loop, padded_copy(weights)), 1))
 
     def top_rows(self, weights: Array, count: int, seed: int) -> Candidates:
         vectors = padded_copy(weights)
 
         def task(part: range) -> Candidates:
-            return sampling.candidates(self._row_norms(vectors, part), part.start, count, seed)
+            return sampling.candidates(self._row_norms(loops.row_norms, vectors, part), part.start, count, seed)
 
         return reduce(partial(sampling.merged, count=count), self._reader.map(task, 1))
 
@@ -102,10 +103,10 @@ class CpuPasses(GenericPasses):
         parts = self._reader.parts(self.k**2)
         return (len(parts[0]) if self.sparse else TILE_ROWS + len(parts[0]) / TILE_ROWS) + len(parts)
 
-    def _row_norms(self, vectors: Array, part: range) -> Array:
+    def _row_norms(self, loop: Callable[..., None], vectors: Array, part: range) -> Array:
         reader = self._reader
         tile, out = reader.product_tile(), np.empty(len(part))
         image = aligned_zeros(capacity(tile), vectors.shape[1])
         for first, rows in reader.slabs(part):
-            loops.row_norms(rows, tile, vectors, image, out[first - part.start :])
+            loop(rows, tile, vectors, image, out[first - part.start :])
         return out

@@ -22,6 +22,7 @@ _Result = TypeVar("_Result")
 # Tuned on two cores of a Skylake server and of an EPYC, with 1 MB and 512 kB of level-2 cache a core.
 _PART_ENTRIES = 2**22
 _MIN_PARTS = 8
+_CACHED_OUTPUT = 2**14
 _SLAB_ENTRIES = 2**18
 _ADJUSTED_ROWS = 2**16
 
@@ -51,7 +52,7 @@ class Reader:
         """Each part gets an output of its own, so a large output means few parts."""
         if not is_worth_threads(self.k, self.entries, self.sparse):
             return [range(self.m)]
-        cheap_to_merge = self.entries // (100 * output_entries)
+        cheap_to_merge = self.entries // ((100 if output_entries > _CACHED_OUTPUT else 25) * output_entries)
         if cheap_to_merge >= _MIN_PARTS:
             # Cut without regard to the thread count, so that it does not change the rounding.
             return ranges(self.m, min(cheap_to_merge, max(self.entries // _PART_ENTRIES, _MIN_PARTS)))

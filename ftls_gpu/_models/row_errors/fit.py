@@ -69,7 +69,7 @@ def typical_errors(problem: Problem, model: ErrorModel) -> TypicalErrors:
     survey = partial(_survey, model.std > 0, problem.d)
     weights = weights if is_dask(table) else computed(weights)
     passes = Problem({"errors": table}).passes
-    logs, counts, least, stuck = passes.fold(survey, _merged_surveys, weights)
+    logs, counts, root_logs, least, stuck = passes.fold(survey, _merged_surveys, weights)
     if stuck:
         name = "noise_std" if model.by_row is not None and table.shape[1] == k else "noise_cov"
         how_many = "no entry" if problem.d == 1 else f"fewer than d = {problem.d} entries"
@@ -79,7 +79,8 @@ def typical_errors(problem: Problem, model: ErrorModel) -> TypicalErrors:
         )
     logs, counts = to_numpy(logs), to_numpy(counts)
     std = np.exp(logs / np.maximum(counts, 1)) * (counts > 0)
-    return TypicalErrors(std, model.rows - counts, bool(np.any(to_numpy(least) < _PINNED * std)))
+    is_stiff = np.any(to_numpy(least) < _PINNED * std * math.exp(-root_logs / model.rows))
+    return TypicalErrors(std, model.rows - counts, bool(is_stiff))
 
 
 def solve(problem: Problem, model: ErrorModel, theta: Array, typical: TypicalErrors, formula: str) -> Solution:
@@ -136,19 +137,23 @@ def means(problem: Problem, model: ErrorModel) -> Array:
 
 
 def _survey(noisy: Array, d: int, table: Array, first: int, weights: Array) -> tuple[Any, ...]:
-    """The sums of the errors' logarithms, their counts, the least, and one more than the first row with too few."""
+    """The sums of the errors' logarithms, their counts, and the sum of the logarithms of the weights' roots.
+
+    Then the least errors over those roots, and one more than the first row with too few errors.
+    """
     xp, k = namespace(table), len(noisy)
     std = (table if table.shape[1] == k else xp.sqrt(table[:, :: k + 1])) * like(noisy, table)
     used = xp.ones_like(std[:, 0]) if weights is None else xp.astype(weights[:, 0] > 0, std.dtype)
     present = xp.astype(std > 0, std.dtype)
     stuck = (present @ like(noisy, table) < d) & (used > 0)
     first_stuck = first + int(xp.nonzero(stuck)[0][0]) + 1 if count(stuck) else None
-    least = xp.min(xp.where(std > 0, std, xp.full_like(std, math.inf)), axis=0)
-    return used @ xp.log(std + (1 - present)), used @ present, least, first_stuck
+    roots = used if weights is None else xp.sqrt(xp.astype(nonzero_or_one(weights[:, 0]), std.dtype))
+    least = xp.min(xp.where(std > 0, std / roots[:, None], xp.full_like(std, math.inf)), axis=0)
+    return used @ xp.log(std + (1 - present)), used @ present, float(xp.sum(xp.log(roots))), least, first_stuck
 
 
 def _merged_surveys(earlier: tuple[Any, ...], later: tuple[Any, ...]) -> tuple[Any, ...]:
-    return *added(earlier[:2], later[:2]), namespace(later[2]).minimum(earlier[2], later[2]), earlier[3] or later[3]
+    return *added(earlier[:3], later[:3]), namespace(later[3]).minimum(earlier[3], later[3]), earlier[4] or later[4]
 
 
 def _links_rows(model: ErrorModel, m: int) -> bool:

@@ -135,7 +135,7 @@ def expected_single_error(gram: Array, m: int) -> float:
 def seconds(problem: Problem) -> float:
     """The estimated time from the matrix to the start."""
     estimates, k = problem.passes.estimates(), problem.k
-    return 2e-3 + (estimates.eigh(k) if k <= EIGH_COLUMNS else 0.01 + (1.5 * k + 1500) * k**2 * estimates.flop)
+    return 2e-3 + (estimates.eigh(k) if k <= EIGH_COLUMNS else (1.8 * k + 600) * k**2 * estimates.flop)
 
 
 def sketch_seconds(problem: Problem, rows: int, kind: str) -> float:

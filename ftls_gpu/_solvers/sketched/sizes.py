@@ -29,8 +29,7 @@ def first_kind(problem: Problem, request: Request, rows: int) -> str:
     A short one can be checked only if the residual has many directions, which takes many responses.
     """
     enough = rows >= operators.COUNTSKETCH_MIN_ROWS or _SHORT_MIN_ROWS <= rows <= problem.d
-    free_choice = options(request).kind == "auto" and request.method != "leverage"
-    return "countsketch" if free_choice and enough else safe_kind(request)
+    return "countsketch" if options(request).kind == "auto" and enough else safe_kind(request)
 
 
 def safe_kind(request: Request) -> str:

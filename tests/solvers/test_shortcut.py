@@ -1,0 +1,54 @@
+"""The shortest way through `tls` gives what the SVD gives, or stands aside."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+
+import ftls_gpu as ft
+from ftls_gpu._api import shortcut
+
+
+def drawn(seed):
+    rng = np.random.default_rng(seed)
+    n = int(rng.integers(1, 7))
+    m = int(rng.choice([2 * n + 2, 70, 3000]))
+    A = rng.standard_normal((m, n)) * 10 ** rng.uniform(-rng.uniform(0, 3), 0, n)
+    C = np.column_stack([A, A @ rng.standard_normal(n) * 10 ** rng.uniform(-1, 2)])
+    C += 10 ** rng.uniform(-8, 0) * rng.standard_normal(C.shape) + (seed % 3 == 0) * 10 ** rng.uniform(-1, 4)
+    C = (C * 10 ** rng.uniform(-3, 3)).astype(np.float32 if seed % 8 == 0 else np.float64)
+    return C[:, :-1], C[:, -1:] if seed % 5 == 0 else C[:, -1], bool(seed % 2)
+
+
+def test_it_agrees_with_the_svd(host):
+    taken = 0
+    for seed in range(400):
+        A, b, centred = drawn(seed)
+        if (fit := shortcut.tls(A, b, centred)) is None:
+            continue
+        taken += 1
+        with warnings.catch_warnings(action="error"):
+            right = ft.tls(A, b, fit_intercept=centred, method="svd")
+        fit, tolerance = pickle.loads(pickle.dumps(fit)), 1e-3 if A.dtype == np.float32 else 1e-8
+        assert (fit.x.dtype, fit.x.shape, fit.intercept.shape) == (right.x.dtype, right.x.shape, right.intercept.shape)
+        assert np.linalg.norm(fit.x - right.x) <= tolerance / 100 * (1 + np.linalg.norm(right.x) ** 2)
+        assert fit.cost == pytest.approx(right.cost, rel=tolerance, abs=0)
+        assert np.allclose(fit.parameter_covariance.diagonal(), right.parameter_covariance.diagonal(), 1e-3, 0)
+        for ours, theirs in zip(fit.corrected(A, b), right.corrected(A, b), strict=True):
+            assert np.allclose(ours, theirs, 0, tolerance * max(np.abs(A).max(), np.abs(b).max()))
+    assert 100 < taken < 350
+
+
+@pytest.mark.parametrize("centred", [False, True])
+@pytest.mark.parametrize("fault", ["nan", "inf", "collinear", "exact", "huge", "tiny"])
+def test_it_leaves_all_else_to_the_usual_way(centred, fault):
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((50, 2))
+    b = A.sum(axis=1) + 0.1 * rng.standard_normal(50) * (fault != "exact")
+    if fault in ("nan", "inf"):
+        A[3, 1] = float(fault)
+    if fault == "collinear":
+        A[:, 0] = A[:, 1]
+    scale = {"huge": 1e170, "tiny": 1e-170}.get(fault, 1)
+    assert shortcut.tls(scale * A, scale * b, centred) is None

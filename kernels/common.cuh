@@ -66,7 +66,7 @@ struct Divisor {
 // A thread asks for several vectors before it uses any, as only many loads in flight reach the bandwidth.
 template <int N, typename T, typename Store>
 __device__ void read_lines(const T* first, long long line_step, long long step, int lines, int run, Store store) {
-    constexpr int IN_FLIGHT = 4;
+    constexpr int IN_FLIGHT = N == 4 ? 3 : 4;  // A fourth vector of floats would spill registers.
     const Divisor by_run(run);
     const int count = lines * run, jump = N * blockDim.x;
 #pragma unroll 1

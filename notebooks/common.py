@@ -5,11 +5,14 @@ import platform
 import statistics
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.sparse
+
+from ftls_gpu._backends import compiling
 
 #: Set FTLS_SMALL=1 for a quick run, with fewer and smaller problems.
 SMALL = bool(os.environ.get("FTLS_SMALL"))
@@ -44,7 +47,8 @@ def timed(runs: int, call: Callable[[int], Any]) -> tuple[list[Any], float]:
     results, times = [], []
     for seed in (0, *range(runs)):
         start = time.perf_counter()
-        results.append(call(seed))
+        with nullcontext() if SMALL else compiling.at_once():  # Else the loops could change in mid-comparison.
+            results.append(call(seed))
         if ON_GPU:
             cupy.cuda.Device().synchronize()
         times.append(1000 * (time.perf_counter() - start))

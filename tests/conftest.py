@@ -8,6 +8,8 @@ import pytest
 import scipy.linalg  # noqa: F401 (loads its BLAS, so that it can be limited)
 import threadpoolctl
 
+from ftls_gpu._backends import compiling
+
 pytest.register_assert_rewrite("tests.command", "tests.oracle", "tests.pass_checks")
 
 from ftls_gpu._backends.cuda import devices  # noqa: E402
@@ -83,7 +85,14 @@ def device_algebra(monkeypatch):
 def no_compiling_by_the_clock(monkeypatch):
     """What a test runs must not depend on how long it, or those before it, took."""
     monkeypatch.setattr("ftls_gpu._backends.compiling._compiled", set())
-    monkeypatch.setattr("ftls_gpu._backends.compiling._pays", lambda job, seconds: False)
+    monkeypatch.setattr("ftls_gpu._backends.compiling._pays", lambda *_: False)
+
+
+@pytest.fixture
+def compiled():
+    """Large data gets its compiled loops at once."""
+    with compiling.at_once():
+        yield
 
 
 def _backend(request, monkeypatch):

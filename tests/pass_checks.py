@@ -12,7 +12,7 @@ from ftls_gpu._inputs.door import problem_of
 from tests.oracle import joined
 from tests.problems import random
 
-KINDS = {"cpu": ("CpuPasses", "GenericPasses")} | dict.fromkeys(["emulated", "gpu"], ("CudaPasses", "ComplexPasses"))
+KINDS = {"cpu": ("HostPasses", "GenericPasses")} | dict.fromkeys(["emulated", "gpu"], ("CudaPasses", "ComplexPasses"))
 
 
 def matrices(m, n, d, density=1.0, complex_=False):

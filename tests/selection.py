@@ -1,4 +1,4 @@
-"""What `make test` leaves to `make test-full`, so that it stays within some ten minutes on two cores."""
+"""What `make test` leaves to `make test-full`, so that it stays within some five minutes on two cores."""
 
 import hashlib
 import re
@@ -11,6 +11,7 @@ SLOW = re.compile(
             r"test_runs_on_a_gpu\[(experiments|sketches)",
             r"test_runs_with_no_data\[experiments",
             r"test_the_benchmarks_checks",
+            r"test_runs_on_a_gpu\[gpu",
             r"no_spill\[batched_fits|test_long_fits_are_read_through_nodes|test_the_minimum_is_global_when",
             r"test_memory_beyond_the_results|test_the_peers_on_a_gpu_agree",
             r"test_each_formula_covers",

@@ -27,15 +27,18 @@ _spent: defaultdict[Hashable, float] = defaultdict(float)
 _compiled: set[Hashable] = set()
 
 
-def either(job: Hashable, compiled: Callable[[], _Result], plain: Callable[[], _Result], saving: float) -> _Result:
+def either(
+    job: Hashable, compiled: Callable[[], _Result], plain: Callable[[], _Result], saving: float, loops: int = 1
+) -> _Result:
     """One of two ways to do a job, which must agree to rounding.
 
     ``job`` tells apart whatever needs a compilation of its own. ``saving`` is about how many seconds the compiled way
-    would gain on this call, so that a huge first call is compiled at once.
+    would gain on this call, so that a huge first call is compiled at once. It takes as long to compile as so many
+    ``loops``.
     """
     if job in _compiled and not eager:
         return compiled()
-    if (eager or _pays(job, _spent[job] + saving)) and is_enabled():
+    if (eager or _pays(job, _spent[job] + saving, loops)) and is_enabled():
         result = compiled()
         _compiled.add(job)
         _leave_receipt(job)
@@ -67,9 +70,9 @@ def is_enabled() -> bool:
     return not numba.config.DISABLE_JIT
 
 
-def _pays(job: Hashable, seconds: float) -> bool:
+def _pays(job: Hashable, seconds: float, loops: int) -> bool:
     from_cache = _LOAD_SECONDS if _compiled else _START_SECONDS
-    return seconds >= _COMPILE_SECONDS or (seconds >= from_cache and _was_compiled_before(job))
+    return seconds >= loops * _COMPILE_SECONDS or (seconds >= from_cache and _was_compiled_before(job))
 
 
 @cache

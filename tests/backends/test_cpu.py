@@ -15,8 +15,11 @@ import ftls_gpu as ft
 from ftls_gpu._backends.cpu import threads
 from ftls_gpu._bench import problems
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 LARGE = """
 import numpy as np, ftls_gpu as ft
+ft._backends.compiling.eager = True
 A = np.random.default_rng(0).random((500_000, 8))
 b = A @ np.arange(8.0) + np.sin(np.arange(500_000)) / 100
 """

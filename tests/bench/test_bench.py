@@ -29,8 +29,17 @@ def bench(ftls, *arguments):
 
 def test_the_default_run_reports_everything(ftls):
     report, (dense, sparse), out = bench(ftls, "--rows", "1500")
-    assert set(dense) == {"thin SVD", "QR + SVD", "least squares", "svds", "Gram + eigh", "tls", "ftls"}
-    assert set(sparse) == {"least squares", "svds", "Gram + eigh", "tls", "ftls"}
+    assert set(dense) == {
+        "thin SVD",
+        "QR + SVD",
+        "least squares",
+        "svds",
+        "Gram + eigh",
+        "A.T @ A + eigh",
+        "tls",
+        "ftls",
+    }
+    assert set(sparse) == {"least squares", "svds", "svds of A and b", "Gram + eigh", "tls", "ftls"}
     for rows, record in zip((dense, sparse), report["problems"], strict=True):
         assert rows["tls"]["x_error"] < 1e-9
         assert 1 - 1e-9 < rows["ftls"]["cost_over_optimum"] <= 1.1
@@ -113,8 +122,19 @@ def test_the_run_goes_on_past_peers_that_fail():
         "out of memory",
         "out of memory (killed by the system)",
         "failed: division by zero",
-        *["ok"] * 3,
+        *["ok"] * 4,
     ]
+
+
+def test_the_small_sizes_are_swept_and_drawn(ftls, monkeypatch):
+    monkeypatch.setattr("ftls_gpu._bench.sizes.SWEEP_ROWS", [100])
+    monkeypatch.setattr("ftls_gpu._bench.figures.COOL_DOWN", 0)
+    monkeypatch.setattr("ftls_gpu._bench.figures._BURST_SECONDS", 0)
+    checks = [f"--check={name}" for name in ("sizes", "sweep", "first-call")]
+    status, out, _ = ftls("bench", "--rows", "1000", "--rounds", "1", *checks)
+    assert status == 0
+    assert all(words in out for words in ("70 x 2, intercept", "100 x 30, float32, Fortran order", "a first tls"))
+    assert Path("ftls-bench.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_bad_data_is_named():
@@ -147,7 +167,7 @@ def test_the_peers_and_the_reference_agree_with_lapack(problem):
         elif name == "randomized_svd":
             assert oracle.cost(x) < 2 * oracle.optimum()
         elif not runner.is_ours(name):
-            assert arena.judge(x)["exact"], name
+            assert arena.judge(x.reshape(oracle.n, -1))["exact"], name
 
 
 @pytest.mark.parametrize("condition", [1e4, 1e8])

@@ -148,7 +148,7 @@ def test_without_dask_the_extra_is_named(run, monkeypatch, name):
 
 
 def test_the_benchmarks_checks(run):
-    flags = [f"--check={name}" for name in ("overheads", "scaling", "models", "dask", "files")]
+    flags = [f"--check={name}" for name in ("overheads", "scaling", "models", "dask", "files", "blocks")]
     status, out, _ = run("bench", "--rows", 1200, "--rounds", 1, *flags)
     assert status == 0
     assert all(

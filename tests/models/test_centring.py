@@ -78,7 +78,7 @@ def test_a_nan_is_reported(host, early_reads, row):
         host.tls(A, b, fit_intercept=True, method="gram")
 
 
-def test_ftls_reads_once_with_an_intercept(monkeypatch):
+def test_ftls_reads_once_with_an_intercept(compiled, monkeypatch):
     A, b = measured(1_000_000, 50)
     reads, original = [], Reader.map
     monkeypatch.setattr(Reader, "map", lambda self, *rest: reads.append(self.m) or original(self, *rest))

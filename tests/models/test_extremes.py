@@ -10,13 +10,13 @@ import ftls_gpu as ft
 @pytest.mark.parametrize("n", [1, 2, 4])
 @pytest.mark.parametrize("intercept", [False, True])
 @pytest.mark.parametrize("by_weight", [False, True])
-def test_a_pinned_row_gives_the_limit_of_a_precise_one(n, intercept, by_weight):
+def test_pinned_rows_give_the_limit_of_precise_ones(n, intercept, by_weight):
     rng = np.random.default_rng(6)
     A, std = 3 * rng.standard_normal((30, n)), rng.uniform(0.05, 0.2, (30, n + 1))
     C = np.column_stack([A, A @ np.arange(1, n + 1) + intercept]) + std * rng.standard_normal(std.shape)
 
     def fit(factor):
-        factors = np.append(factor, np.ones(29))
+        factors = np.where(np.arange(30) <= n // 4, factor, 1)
         errors = {"noise_std": std, "weights": factors**-2} if by_weight else {"noise_std": std * factors[:, None]}
         return ft.tls(C[:, :-1], C[:, -1], fit_intercept=intercept, **errors)
 

@@ -244,7 +244,7 @@ def test_the_fast_ways_serve_a_model(monkeypatch):
 
 
 @pytest.mark.parametrize("sparse", [False, True])
-def test_nothing_is_copied(sparse, monkeypatch):
+def test_nothing_is_copied(compiled, sparse, monkeypatch):
     monkeypatch.setattr("ftls_gpu._backends.cpu.passes.thread_limit", lambda: 2)
     problem = large.sparse(600_000, 30, 4, 0.1) if sparse else large.dense(200_000, 30, 0.1)
     monkeypatch.setattr("ftls_gpu._backends.dispatch.TUNED_MIN_ENTRIES", 2_000_000)

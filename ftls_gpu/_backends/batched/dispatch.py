@@ -38,7 +38,7 @@ def fused(batch: Batch, solve: Solve, by_arrays: Callable[[], Results]) -> Resul
 
         return driver.solve(batch, solve) if driver.takes(batch) else by_arrays()
 
-    return _either(f"fits of {type(batch.layout).__name__}", compiled, by_arrays, work)
+    return _either(f"fits of {type(batch.layout).__name__}", compiled, by_arrays, work, loops=3)
 
 
 def sorted_groups(keys: Array, by_arrays: Callable[[], _Result]) -> _Result | tuple[Array, Array, Array]:
@@ -57,7 +57,9 @@ def sorted_groups(keys: Array, by_arrays: Callable[[], _Result]) -> _Result | tu
     return _either("counting sort", compiled, by_arrays, _SORT_WORK * len(keys))
 
 
-def _either(job: str, compiled: Callable[[], _Result], by_arrays: Callable[[], _Result], work: int) -> _Result:
+def _either(
+    job: str, compiled: Callable[[], _Result], by_arrays: Callable[[], _Result], work: int, loops: int = 1
+) -> _Result:
     if work < dispatch.TUNED_MIN_ENTRIES:
         return by_arrays()
-    return compiling.either(job, compiled, by_arrays, work * _UNIT_SECONDS)
+    return compiling.either(job, compiled, by_arrays, work * _UNIT_SECONDS, loops)

@@ -24,7 +24,7 @@ from .sums import sums_over, whitening_across_rows
 # Minima fit about equally well if their χ² differ by less than this many residual variances: a test at the 5% level.
 _EQUALLY_GOOD = 3.84
 # An error this far below its column's typical one pins the fit to its row.
-_PINNED = 1e-4
+_PINNED = 1e-3
 UNDETERMINED = "the data does not determine X"
 
 
@@ -33,8 +33,8 @@ class TypicalErrors(NamedTuple):
     std: Array
     #: How many entries of each column are exact, in rows whose weight is not zero.
     exact_entries: Array
-    #: As `Rows.is_stiff`.
-    is_stiff: bool
+    #: As in `Rows`.
+    pinned_above: float
 
 
 class Solution(NamedTuple):
@@ -79,14 +79,14 @@ def typical_errors(problem: Problem, model: ErrorModel) -> TypicalErrors:
         )
     logs, counts = to_numpy(logs), to_numpy(counts)
     std = np.exp(logs / np.maximum(counts, 1)) * (counts > 0)
-    is_stiff = np.any(to_numpy(least) < _PINNED * std * math.exp(-root_logs / model.rows))
-    return TypicalErrors(std, model.rows - counts, bool(is_stiff))
+    bar = _PINNED * math.exp(-root_logs / model.rows)
+    return TypicalErrors(std, model.rows - counts, bar**-2 if np.any(to_numpy(least) < bar * std) else 0.0)
 
 
 def solve(problem: Problem, model: ErrorModel, theta: Array, typical: TypicalErrors, formula: str) -> Solution:
     """The lowest minimum that is found from the start ``theta``: X and the intercepts below it, on the host."""
     rows = Rows(problem, model, means(problem, model), nonzero_or_one(typical.std))
-    rows.is_stiff = typical.is_stiff
+    rows.pinned_above = typical.pinned_above
     start = _descent(problem, model, rows, theta, typical.std > 0)
     axes = np.flatnonzero(typical.exact_entries > model.intercept) if problem.k == 2 and typical.std.all() else ()
     raw = _as_given(problem, model) if len(axes) else None
@@ -199,8 +199,15 @@ def _descent(problem: Problem, model: ErrorModel, rows: Rows, theta: Array, nois
 
 def _lowest(start: Descent, model: ErrorModel, used: int, raw: Rows | None) -> _Minimum:
     """``used`` rows have a weight. The ``raw`` rows are given if a line along an axis may meet exact entries."""
+    warning, is_line = None, start.rows.n == start.rows.d == 1
+    if is_pinned := bool(start.rows.pinned_above):
+        # From afar, the quickest way to appease such a row is a huge X. So the search is made with it loosened.
+        loose = Descent(start.rows.loosened(), start.z, start.noisy, start.free)
+        loose.run()
+        loose, warning = _searched(loose, model, used)
+        start = start.restarted(loose.z)
     start.run()
-    best, warning = _searched(start, model, used)
+    best, warning = (start, warning) if is_pinned and not is_line else _searched(start, model, used)
     if not best.converged:
         warning = "the iteration for errors that vary by row did not converge; is there a trend?"
     planes = best.rows.in_callers_units(best.planes).T

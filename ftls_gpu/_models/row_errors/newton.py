@@ -118,7 +118,7 @@ class Descent:
         """A basis of the moves, and the sums in it."""
         basis = np.eye(len(z))[:, np.tile(movable, self.rows.d)]
         sums = sums_over(self.rows, z, basis)
-        for _ in range(_STIFF_PASSES if self.rows.is_stiff and math.isfinite(sums.cost) else 0):
+        for _ in range(_STIFF_PASSES if self.rows.pinned_above and math.isfinite(sums.cost) else 0):
             # What the precise rows hide is stretched until it shows, and not taken for undetermined.
             basis = basis @ whitening_of(sums.normal, floor=1e-12)
             sums = sums_over(self.rows, z, basis)

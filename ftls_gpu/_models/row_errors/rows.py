@@ -5,6 +5,7 @@ line is the column of ones that the offset multiplies, and has no error. All lin
 """
 
 import copy
+import math
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import NamedTuple, TypeVar
@@ -16,7 +17,7 @@ from ftls_gpu._backends.matrices import home, is_dask
 from ftls_gpu._backends.passes import Merge
 from ftls_gpu._backends.problem import Problem
 from ftls_gpu._models.error_model import ErrorModel, correlation_slack
-from ftls_gpu._numerics.linalg import Array, identity, like, namespace
+from ftls_gpu._numerics.linalg import Array, identity, like, namespace, nonzero_or_one
 
 _Result = TypeVar("_Result")
 
@@ -88,8 +89,10 @@ class Block(NamedTuple):
 class Rows:
     """The data less ``shift``, with each column and its errors divided by its entry of ``units``."""
 
-    #: Whether a few rows may be so precise that, in a sum of squares, the others are lost beside them.
-    is_stiff = False
+    #: If a few rows are so precise that they pin the fit, and the others are lost beside them in a sum of squares: the
+    #: precision, weight over variance, from which that starts. Else zero.
+    pinned_above = 0.0
+    _most_precision = math.inf
 
     def __init__(self, problem: Problem, model: ErrorModel, shift: Array, units: Array) -> None:
         self.m, self.n, self.d, self.shift, self.units = problem.m, problem.n, problem.d, shift, units
@@ -117,14 +120,21 @@ class Rows:
         view._left_out, view._kept = row, [_without(row, block) for block in self._kept]
         return view
 
+    def loosened(self) -> "Rows":
+        """The same rows, with less weight on those that pin the fit."""
+        view = copy.copy(self)
+        view._most_precision, view.pinned_above = self.pinned_above, 0.0
+        view._kept = [_loosened(self.pinned_above, block) for block in self._kept]
+        return view
+
     def fold(self, function: Callable[[Block], _Result], merge: Merge) -> _Result:
         """One pass: ``function`` of each block, merged in order."""
         if self._kept:
             return reduce(merge, map(function, self._kept))
-        read, left_out, d = self._read, self._left_out, self.d
+        read, left_out, most, d = self._read, self._left_out, self._most_precision, self.d
 
         def of_rows(rows: Array, first: int, table: Array) -> _Result:
-            tiles = _tiles(_without(left_out, read(rows, first, table)), d)
+            tiles = _tiles(_loosened(most, _without(left_out, read(rows, first, table))), d)
             return reduce(merge, map(function, tiles))
 
         return self._passes.fold(of_rows, merge, self._table)
@@ -187,3 +197,11 @@ def _without(row: int, block: Block) -> Block:
         return block
     others = namespace(block.columns).astype(block.indices() != row, block.columns.dtype)
     return block._replace(columns=block.columns * others)
+
+
+def _loosened(most_precision: float, block: Block) -> Block:
+    if most_precision == math.inf or block.is_across_rows:
+        return block
+    xp, roots = namespace(block.columns), block.columns[-1, :]
+    limits = xp.sqrt(most_precision * xp.max(block.own_variances(), axis=0))
+    return block._replace(columns=block.columns * (xp.minimum(roots, limits) / nonzero_or_one(roots)))

@@ -165,7 +165,7 @@ def test_single_precision_arithmetic_costs_no_accuracy(backend, monkeypatch, dty
 
 
 @pytest.mark.parametrize(("condition", "expected"), [(10, "single_gram"), (1e4, "gram")])
-def test_single_precision_is_tried_only_where_it_will_do(monkeypatch, condition, expected):
+def test_single_precision_is_tried_only_where_it_will_do(compiled, monkeypatch, condition, expected):
     A, B = problems.conditioned(condition, 400, 200, ratio=5)
     A, B, calls = np.tile(A, (500, 1)), np.tile(B, (500, 1)), []
     for name in ("gram", "single_gram", "product"):

@@ -8,7 +8,7 @@ from .meters import Call
 
 #: The rows at which the figures in the documentation are measured.
 ROWS = 1_000_000
-_BURST_SECONDS = 0.02
+_BURST_SECONDS = 0.04
 #: For about this long after a call, BLAS's threads spin, and would slow the next contender.
 COOL_DOWN = 0.1
 

@@ -22,8 +22,8 @@ KEYS = {
     "randomized": ("randomized_svd",),
     "ls": (LEAST_SQUARES,),
 }
-# Up to this many columns, NumPy's eigh is as fast as SciPy's for some of the vectors.
-_ALL_VECTORS = 256
+#: Up to this many columns, NumPy's eigh is as fast as SciPy's for some of the vectors.
+ALL_VECTORS = 256
 
 
 def applicable(C: Matrix, n: int) -> dict[str, Peer]:
@@ -53,11 +53,12 @@ def applicable_apart(A: Matrix, B: Array) -> dict[str, Apart]:
     return {"svds of A and b": svds_apart} if is_sparse(A) else {"A.T @ A + eigh": gram_apart}
 
 
-def gram_apart(A: Array, b: Array) -> Array:
+def gram_apart(A: Array, b: Array, all_vectors: bool = False) -> Array:
+    """Finding one vector takes SciPy, whose BLAS threads can spin against NumPy's. So all may be faster."""
     n = A.shape[1]
     gram = np.empty((n + 1, n + 1), A.dtype)
     gram[:n, :n], gram[n, :n], gram[n, n] = A.T @ A, b @ A, b @ b
-    if n < _ALL_VECTORS:
+    if all_vectors or n < ALL_VECTORS:
         normal = np.linalg.eigh(gram)[1][:, 0]
     else:
         import scipy.linalg
@@ -119,7 +120,7 @@ def qr_svd(C: Array, n: int) -> Array:
 
 def gram_eigh(C: Matrix, n: int) -> Array:
     k, gram = C.shape[1], dense((C.conj() if C.dtype.kind == "c" else C).T @ C)
-    if is_cupy(C) or k <= _ALL_VECTORS:
+    if is_cupy(C) or k <= ALL_VECTORS:
         return from_vectors(namespace(gram).linalg.eigh(gram)[1][:, ::-1], n)
     import scipy.linalg
 

@@ -83,7 +83,7 @@ def blocks(rows: int, rounds: int) -> Iterator[Figure]:
     for recipe in Recipe(rows, 50), Recipe(max(rows // 5, 1000), 300):
         A, b = recipe.load()
         paper = partial(ftls, A, b, method="leverage", rng=0)
-        yield figure(f"ftls by leverage, {recipe.title}", paper, partial(peers.gram_apart, A, b))
+        yield figure(f"ftls by leverage, {recipe.title}", paper, partial(peers.gram_apart, A, b, all_vectors=True))
         yield figure(f"leverage_scores, {recipe.title}", partial(leverage_scores, A, rng=0), partial(_exact_scores, A))
     stack = np.random.default_rng(0).standard_normal((100_000 * rows // ROWS, 32, 6))
     yield figure(f"batched_qr, {len(stack):,} x 32 x 6", partial(batched_qr, stack), partial(np.linalg.qr, stack, "r"))
@@ -95,7 +95,8 @@ def blocks(rows: int, rounds: int) -> Iterator[Figure]:
 
 def _speed_up(recipe: Recipe, rounds: int, intercept: bool = False) -> float:
     A, b = recipe.load()
-    solvers = [peers.gram_apart, *[_svd] * (A.size <= _SVD_ENTRIES)]
+    solvers: list[peers.Apart] = [partial(peers.gram_apart, all_vectors=True), *[_svd] * (A.size <= _SVD_ENTRIES)]
+    solvers += [peers.gram_apart] * (recipe.columns >= peers.ALL_VECTORS)
     theirs = [partial(_centred, solve, A, b) if intercept else partial(solve, A, b) for solve in solvers]
     ours = partial(tls, A, b, fit_intercept=intercept)
     x = ours().x

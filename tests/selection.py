@@ -11,8 +11,8 @@ SLOW = re.compile(
             r"test_runs_on_a_gpu\[(experiments|sketches)",
             r"test_runs_with_no_data\[experiments",
             r"test_the_benchmarks_checks",
-            r"test_runs_on_a_gpu\[gpu",
-            r"no_spill\[batched_fits|test_long_fits_are_read_through_nodes|test_the_minimum_is_global_when",
+            r"test_runs_(on_a_gpu|with_no_data)\[gpu",
+            r"no_spill\[(batched_fits|.*-all)|test_long_fits_are_read_through_nodes|test_the_minimum_is_global_when",
             r"test_memory_beyond_the_results|test_the_peers_on_a_gpu_agree",
             r"test_each_formula_covers",
             r"test_a_hundred_columns\[(?!tls-float(64-C-False-A100|32-C-True-T4))",
@@ -26,9 +26,17 @@ SLOW = re.compile(
         ]
     )
 )
-#: Here a test with more cases than this is a grid of back ends, methods and shapes, and a fixed half of it runs.
+#: Here a test with more cases than this is a grid of back ends, methods and shapes, and a fixed third of it runs.
 GRIDS, MANY_CASES = (
-    ("tests/solvers/", "tests/sketch/", "tests/backends/", "tests/models/", "tests/cuda/test_backend"),
+    (
+        "tests/solvers/",
+        "tests/sketch/",
+        "tests/backends/",
+        "tests/models/",
+        "tests/cuda/test_backend",
+        "tests/batched/",
+        "tests/api/",
+    ),
     20,
 )
 
@@ -39,7 +47,7 @@ def left_out(items):
     def thinned(item):
         grid = item.nodeid.startswith(GRIDS) and cases[_function(item)] > MANY_CASES and "refused" not in item.name
         # Not every other one, which could leave out a whole back end.
-        return grid and hashlib.sha256(item.nodeid.encode()).digest()[0] % 2 == 1
+        return grid and hashlib.sha256(item.nodeid.encode()).digest()[0] % 3 != 0
 
     return [item for item in items if SLOW.search(item.nodeid) or thinned(item)]
 

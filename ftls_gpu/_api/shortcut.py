@@ -1,6 +1,6 @@
 """`tls` on NumPy's floats, with one response and no option but an intercept, by the shortest way.
 
-It gains 4× at 100×3, and 10× with an intercept (Zen 3). Whatever it cannot prove, bad input too, goes the usual way.
+It gains 3× at 100×3 (Zen 3). Whatever it cannot prove, bad input too, goes the usual way.
 """
 
 import math

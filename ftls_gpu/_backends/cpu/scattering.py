@@ -23,6 +23,8 @@ def countsketch(matrix: Matrix, sketcher: SparseSign) -> Array:
     threads, values = thread_limit() if is_worth_threads(k, matrix.nnz, True) else 1, frozen(matrix.data)
     if matrix.format == "csc":
         out, rows, pointers = np.zeros((k, sketcher.rows)), frozen(matrix.indices), frozen(matrix.indptr)
+        if len(pointers) != k + 1 or pointers[0]:
+            return out.T + np.nan
 
         def of_columns(part: range) -> None:
             _by_columns(values, rows, pointers[part.start : part.stop + 1], m, seed, edges, out[part.start :])

@@ -40,7 +40,8 @@ def test_transfers_and_waits_do_not_grow_with_m(request, machine, monkeypatch, k
         request.getfixturevalue("device_algebra")
     monkeypatch.setattr("ftls_gpu._backends.cuda.passes._PANEL_ENTRIES", 2**15 if kind == "wide" else 2**12)
     counts = []
-    for m in (600, 6000):
+    # From 2,600 rows a first sketch gets taller, and so does its R factor, until that is k×k.
+    for m in (250, 2500) if kind == "wide" and "eps" in options else (600, 6000):
         A, B = map(EMULATED.put, DATA[kind](m))
         machine.reset()
         solve(A, B, **options)

@@ -142,7 +142,7 @@ def test_integers(host):
 
 
 @pytest.mark.parametrize("layout", ["stack", "groups", "short windows", "long windows", "neighbours"])
-def test_memory_beyond_the_results(layout):
+def test_memory_beyond_the_results(host, layout):
     m, rng = 1_200_000, np.random.default_rng(0)
     C, index = rng.standard_normal((m, 3)), rng.integers(m, size=(m // 8, 16))
     labels, a, b = np.arange(m) // 100, C[:, :2], C[:, 2]

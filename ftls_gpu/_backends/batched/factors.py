@@ -67,7 +67,8 @@ def of_all(batch: Batch) -> Iterator[tuple[Array, Factors]]:
     """The factors of every fit, a bounded number at a time, with the numbers of those fits."""
     entries, layout = block_entries(batch), batch.layout
     if isinstance(layout, Windows) and layout.length > _SHORT_WINDOW:
-        step = max(entries // (batch.model.k + 1) ** 2, 2)
+        # Merging windows keeps more arrays alive than solving a block does.
+        step = max(3 * entries // (4 * (batch.model.k + 1) ** 2), 2)
         for first in range(0, batch.count, step):
             count = min(step, batch.count - first)
             yield np.arange(first, first + count), _of_windows(batch, first, count, layout.length)

@@ -1,6 +1,6 @@
 """`tls` on NumPy's floats, with one response and no option but an intercept, by the shortest way.
 
-It gains 3× at 100×3 (Zen 3). Whatever it cannot prove, bad input too, goes the usual way.
+It gains about 2.5× at 100×3 (Zen 3). Whatever it cannot prove, bad input too, goes the usual way.
 """
 
 import math
@@ -25,7 +25,7 @@ from ftls_gpu._solvers.exact.direct import normal_of
 from ftls_gpu._solvers.solution.fit import Moments
 from ftls_gpu._solvers.solution.subspace import Subspace
 
-# Beyond these, a plan gains more than it costs.
+# Beyond these sizes, choosing among the strategies gains more than it costs.
 _MOST_ENTRIES, _MOST_COLUMNS = 4_000_000, 128
 # Up to so many entries, a joined copy takes less time than the calls it saves; and a centred one stays in the cache.
 _MOST_JOINED, _MOST_CENTRED = 5000, 200_000

@@ -30,15 +30,15 @@ _compiled: set[Hashable] = set()
 def either(
     job: Hashable, compiled: Callable[[], _Result], plain: Callable[[], _Result], saving: float, loops: int = 1
 ) -> _Result:
-    """One of two ways to do a job, which must agree to rounding.
+    """The result of ``compiled`` if compiling it pays by now, and else that of ``plain``. They must agree to rounding.
 
-    ``job`` tells apart whatever needs a compilation of its own. ``saving`` is about how many seconds the compiled way
-    would gain on this call, so that a huge first call is compiled at once. It takes as long to compile as so many
-    ``loops``.
+    ``job`` is a key that differs wherever a new compilation is needed. ``saving`` is about how many seconds
+    ``compiled`` would gain on this call, so that a huge first call is compiled at once. ``loops`` is how many ordinary
+    loops its compilation is worth.
     """
-    if job in _compiled and not eager:
+    if job in _compiled:
         return compiled()
-    if (eager or _pays(job, _spent[job] + saving, loops)) and is_enabled():
+    if (eager or _pays(job, _spent[job] + saving, loops)) and _is_enabled():
         result = compiled()
         _compiled.add(job)
         _leave_receipt(job)
@@ -64,7 +64,7 @@ def has_started() -> bool:
     return eager or bool(_compiled)
 
 
-def is_enabled() -> bool:
+def _is_enabled() -> bool:
     import numba
 
     return not numba.config.DISABLE_JIT

@@ -42,11 +42,11 @@ def passes_for(
 
 
 def countsketch(matrix: Matrix, sketcher: SparseSign, by_rows: Callable[[], Array]) -> Array:
-    """``by_rows`` takes any matrix, and names what is wrong with one. Large COO and CSC matrices may do without it."""
-    is_listed = is_sparse(matrix) and not is_cupy(matrix) and matrix.format in ("coo", "csc") and matrix.ndim == 2
-    if not (
-        is_listed and matrix.dtype in _FLOATS and matrix.nnz >= max(TUNED_MIN_ENTRIES, sketcher.rows * matrix.shape[1])
-    ):
+    """S M, entry by entry for a large COO or CSC matrix. Any other, and any faulty one, is left to ``by_rows``."""
+    is_coo_or_csc = is_sparse(matrix) and not is_cupy(matrix) and matrix.format in ("coo", "csc") and matrix.ndim == 2
+    if not is_coo_or_csc or matrix.dtype not in _FLOATS:
+        return by_rows()
+    if matrix.nnz < max(TUNED_MIN_ENTRIES, sketcher.rows * matrix.shape[1]):
         return by_rows()
 
     def by_entries() -> Array:

@@ -122,7 +122,7 @@ class HostPasses(InPlacePasses):
         return *stored, self.sparse, bool(self.adjustment)
 
     def _either(self, name: str, *arguments: Any, loop: bool = False) -> Any:
-        """``loop`` tells apart the two loops that a pass may have."""
+        """The pass of this name, on NumPy or compiled. If it has two loops, ``loop`` says which this call needs."""
 
         def run(compiled: bool) -> Any:
             if name == "gram":

@@ -1,4 +1,4 @@
-"""Measurements of the library against itself, on the CPU: small fits, scaling, memory, error models and Dask."""
+"""The table of ``ftls bench --check``, and its checks of the library against itself."""
 
 import statistics
 import subprocess

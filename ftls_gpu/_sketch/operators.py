@@ -89,9 +89,10 @@ def _nonzeros(rows: int, kind: str) -> int:
 
 
 def factor_of_sketch(problem: Problem, sketch: Array) -> Array:
-    """Its R factor, whose Gram matrix is within 1% in every direction, at worst.
+    """The sketch's R factor.
 
-    Cholesky's gains 3× where it has those (Zen 3).
+    It comes from a Cholesky factorization, which is faster, if rounding then changes RᴴR by under 1% in every
+    direction; and else from QR.
     """
     passes = passes_for([sketch], problem.prototype, whole=problem.entries if sketch.shape[0] > _CHOLESKY_ROWS else 0)
     if isinstance(sketch, np.ndarray) and sketch.shape[0] > max(2 * sketch.shape[1], _CHOLESKY_ROWS):

@@ -177,7 +177,7 @@ def row_norms(rows: Rows, tile: Tile, weights: Array, image: Array, out: Array) 
 
 @entry
 def triangular_row_norms(rows: Rows, tile: Array, weights: Array, image: Array, out: Array) -> None:
-    """`row_norms` for dense rows, without the zeros of upper triangular ``weights``. It gains 1.7× at 300 columns."""
+    """`row_norms` for dense rows, without the zeros of upper triangular ``weights``."""
     start, width, step = 0, image.shape[1], 3 * LANES
     while start < rows.size:
         loaded = load(tile, rows, start)

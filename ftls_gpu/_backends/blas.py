@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
-# Threads of these packages serve a notebook or a progress bar, and run none of the user's code.
-_BYSTANDERS = ("ipykernel", "IPython", "tqdm")
+# Threads of these packages serve a notebook, a progress bar or our own loops, and run none of the user's code.
+_BYSTANDERS = ("ipykernel", "IPython", "tqdm", "ftls_gpu")
 
 
 class _State(threading.local):
@@ -30,14 +30,14 @@ def _libraries() -> Any:
     import scipy.linalg  # noqa: F401 (It may bring a BLAS of its own. Numba would import it in any case.)
     import threadpoolctl
 
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 def thread_counts() -> list[int]:
     """What the user has allowed each library, whatever we hold it to; or 1 in a worker's thread."""
     if _state.is_worker:
         return [1]
-    return _state.before or [library.num_threads for library in _libraries().lib_controllers]
+    return _state.before or [library.num_threads for library in _libraries()]
 
 
 @contextlib.contextmanager
@@ -45,12 +45,13 @@ def one_thread() -> Iterator[None]:
     if _state.before or _state.is_worker or not _is_the_only_thread():
         yield
         return
-    _state.before = thread_counts()
+    _state.before = before = thread_counts()
     try:
-        with _libraries().limit(limits=1):
-            yield
+        _set_thread_counts([1] * len(before))
+        yield
     finally:
         _state.before = None
+        _set_thread_counts(before)
 
 
 @contextlib.contextmanager
@@ -61,6 +62,11 @@ def as_worker() -> Iterator[None]:
         yield
     finally:
         _state.is_worker = outer
+
+
+def _set_thread_counts(counts: list[int]) -> None:
+    for library, count in zip(_libraries(), counts, strict=True):
+        library.set_num_threads(count)
 
 
 def _is_the_only_thread() -> bool:

@@ -95,7 +95,7 @@ def test_numbas_own_limit_is_respected():
 
 def test_no_thread_starts_under_a_limit_of_one(large, monkeypatch):
     expected = ft.tls(*large).x
-    monkeypatch.setattr(threads, "ThreadPoolExecutor", lambda *_, **__: pytest.fail("started a pool"))
+    monkeypatch.setattr(threads.pool, "offer", lambda _: pytest.fail("asked for a helper"))
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     with threadpoolctl.threadpool_limits(1):
         assert_allclose(ft.tls(*large).x, expected, rtol=1e-12)

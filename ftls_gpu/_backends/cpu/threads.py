@@ -2,15 +2,18 @@
 
 import os
 import sys
+import threading
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import pairwise
 from typing import TypeVar
 
 import numba
 
 from ftls_gpu._backends import blas
+
+from . import pool
 
 _Result = TypeVar("_Result")
 _LIMIT_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
@@ -35,31 +38,39 @@ def ranges(size: int, count: int) -> list[range]:
 
 
 def in_order(task: Callable[[range], _Result], parts: Sequence[range], threads: int) -> list[_Result]:
-    """The task's result on each part. The threads last only this long, so callers may fork or use their own.
-
-    The caller works too, and nobody waits between parts: waking a thread is slow, above all on a virtual machine.
-    """
+    """The task's result on each part. The caller works too, and waits only for helpers that have begun a part."""
+    if min(threads, len(parts)) <= 1:
+        return list(map(task, parts))
+    # A helper that comes late finds these empty, and so keeps no data alive.
+    waiting = deque((place, partial(task, part)) for place, part in enumerate(parts))
     results: dict[int, _Result] = {}
-    waiting = deque(enumerate(parts))
+    failures: list[BaseException] = []
 
     def work() -> None:
-        try:
-            while True:
-                try:
-                    place, part = waiting.popleft()
-                except IndexError:
-                    return
-                results[place] = task(part)
-        finally:
-            waiting.clear()  # so that a failure or an interrupt stops the others
+        while True:
+            try:
+                place, call = waiting.popleft()
+            except IndexError:
+                return
+            results[place] = call()
 
-    helpers = min(threads, len(parts)) - 1
-    if helpers:
-        with ThreadPoolExecutor(helpers, thread_name_prefix="ftls") as pool:
-            futures = [pool.submit(work) for _ in range(helpers)]
-            work()
-        for future in futures:
-            future.result()
-    else:
+    def assist(busy: threading.Lock) -> None:
+        with busy:
+            try:
+                work()
+            except BaseException as failure:
+                waiting.clear()
+                failures.append(failure)
+
+    locks = [threading.Lock() for _ in range(min(threads, len(parts)) - 1)]
+    try:
+        pool.offer([partial(assist, busy) for busy in locks])
         work()
-    return [results[place] for place in range(len(parts))]
+    finally:
+        waiting.clear()  # so that a failure or an interrupt stops the others
+        for busy in locks:
+            with busy:
+                pass
+    if failures:
+        raise failures.pop()
+    return [results.pop(place) for place in range(len(parts))]

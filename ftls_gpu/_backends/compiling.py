@@ -28,7 +28,7 @@ _compiled: set[Hashable] = set()
 
 
 def either(
-    job: Hashable, compiled: Callable[[], _Result], plain: Callable[[], _Result], saving: float, loops: int = 1
+    job: Hashable, compiled: Callable[[], _Result], plain: Callable[[], _Result], saving: float, loops: float = 1
 ) -> _Result:
     """The result of ``compiled`` if compiling it pays by now, and else that of ``plain``. They must agree to rounding.
 
@@ -70,7 +70,7 @@ def _is_enabled() -> bool:
     return not numba.config.DISABLE_JIT
 
 
-def _pays(job: Hashable, seconds: float, loops: int) -> bool:
+def _pays(job: Hashable, seconds: float, loops: float) -> bool:
     from_cache = _LOAD_SECONDS if _compiled else _START_SECONDS
     return seconds >= loops * _COMPILE_SECONDS or (seconds >= from_cache and _was_compiled_before(job))
 

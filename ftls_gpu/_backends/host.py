@@ -19,16 +19,9 @@ from .estimates import Estimates
 from .generic import GenericPasses
 from .hashing import Operator, SparseSign
 from .matrices import is_sparse
+from .pair import gram_in_place
 from .passes import Product, added
 from .sampling import Candidates
-
-
-def gram_of_pair(A: Array, B: Array) -> Array:
-    n, k = A.shape[1], A.shape[1] + B.shape[1]
-    out = np.empty((k, k))
-    out[:n, :n], out[n:, :n], out[n:, n:] = A.T @ A, B.T @ A, B.T @ B
-    out[:n, n:] = out[n:, :n].T
-    return out
 
 
 class InPlacePasses(GenericPasses):
@@ -38,7 +31,7 @@ class InPlacePasses(GenericPasses):
         if not self._is_plain:
             return super().gram()
         A, B = self.matrices
-        return reduce(iadd, (gram_of_pair(A[rows], B[rows]) for rows in self._spans(self.k**2)))
+        return reduce(iadd, (gram_in_place(A[rows], B[rows]) for rows in self._spans(self.k**2)))
 
     def product(self, basis: Array, with_normal: bool = True) -> Product:
         if not self._is_plain:

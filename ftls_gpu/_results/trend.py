@@ -7,7 +7,6 @@ leaves one number, which is all that is stored.
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -59,17 +58,22 @@ def sample_of(problem: Problem, model: ErrorModel, x: Array, intercept: Array) -
     A, B = problem.matrices.values()
     if model.across_rows is not None or is_complex(x) or is_dask(A) or is_dask(B) or is_sparse(A) or is_sparse(B):
         return None
-    return sample_of_dense(A, B, problem.dtype, model, like(x, B, namespace(B).float64), intercept)
-
-
-def sample_of_dense(A: Array, B: Array, dtype: Any, model: ErrorModel, x: Array, intercept: Array) -> Sample | None:
-    """``x`` is in float64, and where the data is."""
-    (m, n), d = A.shape, B.shape[1]
-    if m < _FEWEST_ROWS or n + d > _MOST_COLUMNS:
+    if not (step := _step(problem.m, problem.k)):
         return None
-    xp, step = namespace(B), -(-m // _MOST_ROWS)
+    xp, x = namespace(B), like(x, B, namespace(B).float64)
     products = xp.astype(A[::step, :], xp.float64, copy=False) @ x
-    return Sample(model, x, intercept, products, xp.astype(B[::step, :], dtype), step)
+    return Sample(model, x, intercept, products, xp.astype(B[::step, :], problem.dtype), step)
+
+
+def sample_of_numpy(A: Array, B: Array, model: ErrorModel, x: Array, intercept: Array) -> Sample | None:
+    """`sample_of` in fewer calls, for NumPy's floats."""
+    step = _step(len(A), len(x) + B.shape[1])
+    return Sample(model, x, intercept, A[::step].dot(x), B[::step].copy(), step) if step else None
+
+
+def _step(m: int, k: int) -> int:
+    """Zero if there is to be no sample."""
+    return -(-m // _MOST_ROWS) if m >= _FEWEST_ROWS and k <= _MOST_COLUMNS else 0
 
 
 def _change(levels: Array, sizes: Array) -> tuple[float, float]:

@@ -3,6 +3,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 
+from ftls_gpu._backends import pair
 from ftls_gpu._backends.dispatch import passes_for
 from ftls_gpu._backends.hashing import SparseSign
 from ftls_gpu._inputs.door import problem_of
@@ -85,3 +86,15 @@ def test_gram_error_is_a_bound_when_every_term_rounds_alike(host, store):
 @pytest.mark.parametrize(("n", "d"), [(199, 1), (239, 1), (3, 410), (520, 2)])
 def test_rows_of_several_panels(host, storage, n, d):
     check_passes(host, *map(STORAGE[storage], matrices(700, n, d)))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_narrow_gram_matrix_sees_nothing_around_its_entries(compiled, dtype):
+    """The loop reads past the end of a row, and keeps its tile from call to call."""
+    rng = np.random.default_rng(0)
+    for _ in range(300):
+        m, n, gap = rng.integers(1, 400), rng.integers(1, 48), rng.choice([0, 1, 9])
+        space = np.full((m + gap, n + gap), np.nan, dtype, rng.choice(["C", "F"]))
+        A, B = space[:m, :n][:: rng.choice([1, 1, -1]), :: rng.choice([1, 1, -1])], np.empty((m, 1), dtype)
+        A[...], B[...] = rng.integers(-99, 99, A.shape), rng.integers(-99, 99, B.shape)
+        assert np.array_equal(pair.gram(A, B)[0], joined(A, B).T @ joined(A, B))

@@ -4,10 +4,14 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 from . import cache
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+
+#: Numba compiles a function once more for each literal that it is called with, and this is not one.
+ZERO: Any = np.int64(0)
 
 OPTIONS: dict[str, Any] = {
     # Sums may be reordered, but NaN and infinity must survive: they are how bad input is found.

@@ -11,14 +11,14 @@ from numba import types
 
 from ftls_gpu._numerics.linalg import Array
 
-from . import loops
+from . import loops, narrow_gram
 from .compiler import entry, inner
 from .emit import LANES
-from .estimates import WIDE_COLUMNS
+from .estimates import NARROW_COLUMNS, TILE_ROWS, WIDE_COLUMNS
 from .products import Upcoming, add_product
 from .reader import Reader
 from .simd import move_vector
-from .tiles import TILE_ROWS, Rows, aligned_zeros, load, mirrored, padded, upcoming
+from .tiles import Rows, aligned_zeros, load, mirrored, padded, upcoming
 
 # A larger output does not stay in a core's cache, and is more worth fetching ahead than the data.
 _CACHED_BYTES = 2**19
@@ -27,21 +27,26 @@ _CACHED_BYTES = 2**19
 def gram(reader: Reader, dtype: type) -> Array:
     k, lanes = reader.k, LANES * 8 // np.dtype(dtype).itemsize
 
-    def narrow(part: range) -> Array:
+    def by_columns(part: range) -> Array:
+        return narrow_gram.gram((rows for _, rows in reader.slabs(part)), k)
+
+    def by_rows(part: range) -> Array:
         tile, out = reader.dense_tile(multiple=lanes, dtype=dtype), aligned_zeros(k, k, lanes)
         for _, rows in reader.slabs(part):
             loops.gram(rows, tile, out)
         return out
 
-    def wide(part: range) -> Array:
+    def by_panels(part: range) -> Array:
         work = Workspace.of(k, dtype, 16 if reader.by_rows else TILE_ROWS)
         for _, rows in reader.slabs(part):
             _by_panels(rows, work)
         return work.blocks
 
+    if k <= NARROW_COLUMNS and dtype is np.float64 and not any(source.sparse for source in reader.sources):
+        return reader.sum(by_columns, k**2)
     if k >= WIDE_COLUMNS:
-        return _assembled(reader.sum(wide, k**2), k)
-    return mirrored(np.triu(reader.sum(narrow, k**2)[:k, :k]))
+        return _assembled(reader.sum(by_panels, k**2), k)
+    return mirrored(np.triu(reader.sum(by_rows, k**2)[:k, :k]))
 
 
 class Workspace(NamedTuple):

@@ -29,6 +29,9 @@ class Operand:
         self.element = context.get_data_type(array_type.dtype)
         self.shape = cgutils.unpack_tuple(builder, array.shape)
         self.strides = cgutils.unpack_tuple(builder, array.strides)
+        # A constant goes into the instruction, where a variable would take a register.
+        if array_type.layout != "A":
+            self.strides[array_type.layout == "C"] = INT(array_type.dtype.bitwidth // 8)
 
     def address(self, row: Any, column: Any, down: int = 0) -> Any:
         builder = self.builder

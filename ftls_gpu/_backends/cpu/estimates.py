@@ -8,8 +8,12 @@ import numpy as np
 from ftls_gpu._backends.estimates import Estimates
 from ftls_gpu._backends.matrices import Matrix, is_sparse
 
+#: The rows of a dense tile, whose products are summed in registers.
+TILE_ROWS = 128
 #: From this many columns on, a sparse Gram matrix does not stay in the cache.
 UNCACHED_COLUMNS = 1025
+#: Up to this many columns, a dense Gram matrix is fastest as dot products of the columns.
+NARROW_COLUMNS = 48
 #: Panels draw level at about this width, and gain 1.2× at 300 columns and 1.5× at 3,000 (Zen 3).
 WIDE_COLUMNS = 200
 #: Up to this many vectors take turns on rows in the cache, which gains 1.5× at 1,000,000×100 (Zen 3). More go through
@@ -21,8 +25,13 @@ THREADED_ENTRIES = 1_000_000
 _HAS_AVX512 = getattr(np._core._multiarray_umath, "__cpu_features__", {}).get("AVX512F")  # type: ignore[attr-defined]
 
 
+def tile_chain(rows: int) -> float:
+    """The most additions in a row when a dense loop sums over these rows."""
+    return TILE_ROWS + rows / TILE_ROWS
+
+
 def is_worth_threads(k: int, entries: int, sparse: bool) -> bool:
-    return entries * (10 if sparse else 1 + k / 50) >= THREADED_ENTRIES
+    return entries * (10 if sparse else 1 + k / 10) >= THREADED_ENTRIES
 
 
 def host_estimates(m: int, k: int, entries: float, sparse: bool, slowness: float = 1.0) -> Estimates:

@@ -15,11 +15,11 @@ from ftls_gpu._backends.sampling import Candidates
 from ftls_gpu._numerics.linalg import Array, triangular_factor
 
 from . import dense_gram, householder, loops, multiplying, sketching, sparse_gram
-from .estimates import is_worth_threads
+from .estimates import is_worth_threads, tile_chain
 from .reader import Reader
 from .sources import pair_of
 from .threads import thread_limit
-from .tiles import TILE_ROWS, aligned_zeros, capacity, padded_copy, sparse_tile
+from .tiles import aligned_zeros, capacity, padded_copy, sparse_tile
 
 
 class CpuPasses(GenericPasses):
@@ -101,7 +101,7 @@ class CpuPasses(GenericPasses):
 
     def _longest_sum(self) -> float:
         parts = self._reader.parts(self.k**2)
-        return (len(parts[0]) if self.sparse else TILE_ROWS + len(parts[0]) / TILE_ROWS) + len(parts)
+        return (len(parts[0]) if self.sparse else tile_chain(len(parts[0]))) + len(parts)
 
     def _row_norms(self, loop: Callable[..., None], vectors: Array, part: range) -> Array:
         reader = self._reader

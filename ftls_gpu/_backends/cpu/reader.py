@@ -12,10 +12,10 @@ from ftls_gpu._backends.adjustment import Adjustment
 from ftls_gpu._numerics.linalg import Array
 
 from .emit import LANES
-from .estimates import is_worth_threads
+from .estimates import TILE_ROWS, is_worth_threads
 from .sources import Source
 from .threads import in_order, ranges
-from .tiles import TILE_ROWS, Adjusted, Rows, Tile, aligned_zeros, padded, sparse_tile
+from .tiles import Adjusted, Rows, Tile, aligned_zeros, padded, sparse_tile
 
 _Result = TypeVar("_Result")
 

@@ -54,14 +54,14 @@ class Source:
             self.copies = not (matrix.dtype in _FLOATS and matrix.flags.aligned and whole_steps)
             self.contiguous_rows = self.copies or self.columns <= 1 or matrix.strides[1] == matrix.itemsize
             self.contiguous_columns = not self.copies and matrix.strides[0] == matrix.itemsize
-            self._whole = None if self.copies else _strided(matrix)
+            self._whole = None if self.copies else strided(matrix)
         self._matrix = matrix
 
     def slab(self, start: int, stop: int) -> Slab:
         """A view; or, where ``copies`` is set, these rows alone in a form that the loops can read."""
         if not self.sparse:
             if self._whole is None:
-                return _strided(self._matrix[start:stop].astype(np.float64, order="C"))
+                return strided(self._matrix[start:stop].astype(np.float64, order="C"))
             return self._whole._replace(offset=self._whole.offset + start * self._whole.row_step)
         values, indices, pointers = self._arrays
         if self.copies:
@@ -97,7 +97,12 @@ def _arrays(matrix: Matrix) -> tuple[Array, Array, Array]:
     return frozen(matrix.data), frozen(matrix.indices), frozen(matrix.indptr)
 
 
-def _strided(rows: Array) -> Strided:
+def strided(rows: Array) -> Strided:
+    """The description of a matrix of aligned floats, whose strides are whole entries."""
+    if rows.size and rows.flags.forc:
+        (m, n), values = rows.shape, np.asarray(rows).ravel("K")
+        values.setflags(write=False)
+        return Strided(values, 0, n, 1, n) if rows.flags.c_contiguous else Strided(values, 0, 1, m, n)
     steps = [stride // rows.itemsize for stride in rows.strides]
     reaches = [step * (size - 1) if rows.size else 0 for step, size in zip(steps, rows.shape, strict=True)]
     lowest_first = rows[tuple(slice(None, None, -1 if step < 0 else 1) for step in steps)]

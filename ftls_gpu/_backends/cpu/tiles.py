@@ -14,13 +14,12 @@ from ftls_gpu._numerics.linalg import Array
 
 from .compiler import OPTIONS, inlined, inner
 from .emit import LANES
+from .estimates import TILE_ROWS
 from .products import NOTHING, Upcoming
 from .simd import adjust_vector, copy_square, copy_vector, prefetch
 from .sources import Compressed, Slab, Strided
 
 unsigned: Any = np.uint64  # An unsigned index spares Numba its test for a negative one.
-#: The rows of a dense tile, whose products are summed in registers.
-TILE_ROWS = 128
 _ROWS_AHEAD = 4
 # A loop along so short a row is mostly overhead, so such rows are copied downwards.
 _SHORT_ROW = 16

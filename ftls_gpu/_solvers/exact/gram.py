@@ -18,6 +18,7 @@ from ftls_gpu._solvers.solution.ritz import ritz_pairs, tail_from, with_others
 from ftls_gpu._solvers.solution.spectrum import Spectrum, target_error, tolerable_error
 from ftls_gpu._solvers.strategy import Resources, Unproven
 
+from . import direct
 from .from_spectrum import fit_from
 from .moments import with_standard_errors
 
@@ -37,8 +38,7 @@ def estimate(problem: Problem, request: Request) -> Resources:
 
 
 def solve(problem: Problem, request: Request, rival_seconds: float) -> Fit | Unproven:
-    solver = _GramSolver(problem, problem.gram(), problem.passes.gram_error(), _MARGIN)
-    return fit_from(solver, problem, request, "gram")
+    return _from_gram(problem, request, problem.gram(), problem.passes.gram_error(), _MARGIN)
 
 
 def estimate_single(problem: Problem, request: Request) -> Resources | str:
@@ -56,8 +56,7 @@ def estimate_single(problem: Problem, request: Request) -> Resources | str:
 def solve_single(problem: Problem, request: Request, rival_seconds: float) -> Fit | Unproven:
     if not _sample_shows_a_gap(problem, request, bounded=True) or (gram := problem.single_gram()) is None:
         return _SINGLE_FAILS
-    solver = _GramSolver(problem, gram, problem.passes.gram_error(single=True), _SINGLE_MARGIN)
-    fit = fit_from(solver, problem, request, "gram")
+    fit = _from_gram(problem, request, gram, problem.passes.gram_error(single=True), _SINGLE_MARGIN)
     return _SINGLE_FAILS if isinstance(fit, Unproven) else fit
 
 
@@ -86,6 +85,12 @@ def solve_single_refined(problem: Problem, request: Request, rival_seconds: floa
         return _SINGLE_FAILS
     fit = iteration.refined(problem, request, approximate_gram.from_single(problem, gram), _MAX_SINGLE_PASSES, "gram")
     return with_standard_errors(fit, problem, request, 0.0)
+
+
+def _from_gram(problem: Problem, request: Request, gram: Array, error: float, margin: float) -> Fit | Unproven:
+    if direct.applies(problem, request) and (fit := direct.fit_from(problem, gram, error)):
+        return fit
+    return fit_from(_GramSolver(problem, gram, error, margin), problem, request, "gram")
 
 
 def _why_not_refined(problem: Problem, request: Request) -> str | None:

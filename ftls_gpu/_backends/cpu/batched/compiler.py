@@ -7,13 +7,9 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-import numpy as np
 
 from ftls_gpu._backends.cpu import cache
 from ftls_gpu._backends.cpu.compiler import OPTIONS
-
-#: Numba compiles a function once more for each literal that it is called with, and this is not one.
-ZERO: Any = np.int64(0)
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).hexdigest()

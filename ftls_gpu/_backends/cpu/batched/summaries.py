@@ -5,10 +5,9 @@ for the intercept. Its last row holds the largest weight so far, then the origin
 last the number of rows. A tile has a line for each column of R.
 """
 
-from ftls_gpu._backends.cpu.compiler import scalar
+from ftls_gpu._backends.cpu.compiler import ZERO, scalar
 from ftls_gpu._numerics.linalg import Array
 
-from .compiler import ZERO
 from .packs import any_of, fabs, full, get, larger, put, sqrt, where
 
 # A column whose squared norm is between these can multiply any other, with no overflow or underflow that matters.

@@ -51,7 +51,7 @@ class GenericPasses(Passes):
         rows, adjustment = slice(first, None, step), self.adjustment
         matrices = [matrix[rows, :] for matrix in self.matrices]
         # A small sample does not repay calling a compiled loop.
-        kind = type(self) if max(self.entries, self.whole) > 4 * _BLOCK_ENTRIES * step else GenericPasses
+        kind = type(self) if max(self.entries, self.whole) > _BLOCK_ENTRIES * step else GenericPasses
         sample = kind(matrices, self.prototype, adjustment and adjustment.of_rows(rows))
         sample.scale = self.scale
         return sample.gram()

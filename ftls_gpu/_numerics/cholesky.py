@@ -54,16 +54,18 @@ def _in_place(matrix: Array, shift: float) -> Array:
 
 
 class _ScipyFactor:
+    """Solves for one vector at a time. For a few, that is twice as fast as `solve_triangular` (Zen 3)."""
+
     def __init__(self, lower: Array) -> None:
         import scipy.linalg
 
-        self._solve = partial(scipy.linalg.solve_triangular, lower, lower=True, check_finite=False)
+        self._solve = partial(scipy.linalg.get_blas_funcs("trsv", [lower]), lower, lower=True)
 
     def forward(self, vectors: Array) -> Array:
-        return self._solve(vectors)
+        return np.array([self._solve(vector) for vector in vectors.T]).T
 
     def backward(self, vectors: Array) -> Array:
-        return self._solve(vectors, trans="C")
+        return np.array([self._solve(vector, trans=2) for vector in vectors.T]).T
 
 
 class _BlockFactor:

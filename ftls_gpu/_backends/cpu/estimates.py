@@ -19,7 +19,7 @@ WIDE_COLUMNS = 200
 #: Up to this many vectors take turns on rows in the cache, which gains 1.5× at 1,000,000×100 (Zen 3). More go through
 #: blocks of registers.
 NARROW_VECTORS = 3
-#: With less work than this many dense entries take, a pass is over before a second thread has started.
+#: With less work than this, a pass is over in about the time that it takes to wake a second thread.
 THREADED_ENTRIES = 1_000_000
 
 _HAS_AVX512 = getattr(np._core._multiarray_umath, "__cpu_features__", {}).get("AVX512F")  # type: ignore[attr-defined]
@@ -30,8 +30,13 @@ def tile_chain(rows: int) -> float:
     return TILE_ROWS + rows / TILE_ROWS
 
 
+def work_of(width: int, entries: int, sparse: bool) -> float:
+    """Of a pass that multiplies each entry by ``width`` numbers, in dense entries that are only read."""
+    return entries * (10 if sparse else 1 + width / 10)
+
+
 def is_worth_threads(k: int, entries: int, sparse: bool) -> bool:
-    return entries * (10 if sparse else 1 + k / 10) >= THREADED_ENTRIES
+    return work_of(k, entries, sparse) >= THREADED_ENTRIES
 
 
 def host_estimates(m: int, k: int, entries: float, sparse: bool, slowness: float = 1.0) -> Estimates:

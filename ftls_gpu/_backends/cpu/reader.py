@@ -1,5 +1,6 @@
 """How a pass divides the rows: into parts for the threads, slabs for the calls of a loop, and tiles for the cache."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import reduce
@@ -12,7 +13,7 @@ from ftls_gpu._backends.adjustment import Adjustment
 from ftls_gpu._numerics.linalg import Array
 
 from .emit import LANES
-from .estimates import TILE_ROWS, is_worth_threads
+from .estimates import TILE_ROWS, is_worth_threads, work_of
 from .sources import Source
 from .threads import in_order, ranges
 from .tiles import Adjusted, Rows, Tile, aligned_zeros, padded, sparse_tile
@@ -22,6 +23,8 @@ _Result = TypeVar("_Result")
 # Tuned on two cores of a Skylake server and of an EPYC, with 1 MB and 512 kB of level-2 cache a core.
 _PART_ENTRIES = 2**22
 _MIN_PARTS = 8
+# A part of less work than this spends too much of its time in Python, where the threads wait for each other.
+_LEAST_WORK = 1_000_000
 _CACHED_OUTPUT = 2**14
 _SLAB_ENTRIES = 2**18
 _ADJUSTED_ROWS = 2**16
@@ -55,7 +58,9 @@ class Reader:
         cheap_to_merge = self.entries // ((100 if output_entries > _CACHED_OUTPUT else 25) * output_entries)
         if cheap_to_merge >= _MIN_PARTS:
             # Cut without regard to the thread count, so that it does not change the rounding.
-            return ranges(self.m, min(cheap_to_merge, max(self.entries // _PART_ENTRIES, _MIN_PARTS)))
+            work = work_of(min(output_entries // self.k, self.k), self.entries, self.sparse)
+            few = min(2 ** int(math.log2(max(work / _LEAST_WORK, 2))), _MIN_PARTS)
+            return ranges(self.m, min(cheap_to_merge, max(self.entries // _PART_ENTRIES, few)))
         return ranges(self.m, min(self.threads, max(self.entries // (12 * output_entries), 2)))
 
     def map(self, task: Callable[[range], _Result], output_entries: int) -> list[_Result]:

@@ -27,6 +27,8 @@ from .proof import Gap, KnownGap, LanczosProof, Start
 EIGH_COLUMNS = 256
 _THREADED_COLUMNS = 3000
 _MAX_STEPS = 40
+# Below this size a solve takes less time than the rest of a Davidson step, so each step makes several.
+_CHEAP_SOLVES, _SOLVES_A_STEP = 700, 3
 # The part of the estimated gap that is then certified.
 _CERTIFIED_SHARE = 0.75
 # If a sketch's dropped eigenvalue is a larger part of the next, refinement and its proof take too many passes.
@@ -181,12 +183,16 @@ def _least_pairs(gram: Array, factor: Factor, dropped: int, error: float, rough:
     """The dropped pairs, and the next value to within a few percent of the gap."""
     start = factor.backward(factor.forward(gaussian(gram.shape[0], dropped + 1, np.random.default_rng(0), gram)))
     search, last_value, last_residual = Davidson(lambda vectors: gram @ vectors, start), math.inf, math.inf
-    for _ in range(min(_MAX_STEPS, gram.shape[0] // (2 * search.wanted))):
+    depth = _SOLVES_A_STEP if gram.shape[0] < _CHEAP_SOLVES else 1
+    for _ in range(min(_MAX_STEPS, gram.shape[0] // (2 * search.wanted)) // depth):
         whitened, value = factor.forward(search.residuals), float(search.values[dropped])
         gap, residual = value - float(search.values[dropped - 1]), norm(whitened[:, :dropped]) * math.sqrt(abs(value))
         converged = residual <= (1e-3 if rough else 1e-13) * gap or last_residual / 2 <= residual <= 4 * error
-        if converged and last_value - value <= 0.02 * gap + error:
+        if converged and last_value - value <= 0.02 * depth * gap + error:
             break
-        search.expand(factor.backward(whitened))
+        directions = [factor.backward(whitened)]
+        while len(directions) < depth:
+            directions.append(factor.backward(factor.forward(directions[-1] / (norm(directions[-1]) or 1.0))))
+        search.expand(namespace(gram).concat(directions, axis=1))
         last_value, last_residual = value, residual
     return search

@@ -56,7 +56,8 @@ def applicable_apart(A: Matrix, B: Array) -> dict[str, Apart]:
 def gram_apart(A: Array, b: Array, all_vectors: bool = False) -> Array:
     """Finding one vector takes SciPy, whose BLAS threads can spin against NumPy's. So all may be faster."""
     n = A.shape[1]
-    gram = np.empty((n + 1, n + 1), A.dtype)
+    # Not left empty: a stray NaN makes eigh fail in float32, even in the triangle that it does not use.
+    gram = np.zeros((n + 1, n + 1), A.dtype)
     gram[:n, :n], gram[n, :n], gram[n, n] = A.T @ A, b @ A, b @ b
     if all_vectors or n < ALL_VECTORS:
         normal = np.linalg.eigh(gram)[1][:, 0]

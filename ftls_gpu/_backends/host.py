@@ -14,7 +14,7 @@ import numpy as np
 from ftls_gpu._numerics.linalg import Array
 
 from . import blas, compiling
-from .cpu.estimates import NARROW_VECTORS, WIDE_COLUMNS, host_estimates, is_worth_threads, slowness_of
+from .cpu.estimates import gram_loop, host_estimates, is_narrow_product, is_worth_threads, slowness_of
 from .estimates import Estimates
 from .generic import GenericPasses
 from .hashing import Operator, SparseSign
@@ -64,16 +64,16 @@ class HostPasses(InPlacePasses):
         return self._either("sketch", sketcher)
 
     def gram(self) -> Array:
-        return self._either("gram", loop=self.k >= WIDE_COLUMNS)
+        return self._either("gram", loop=not self.sparse and gram_loop(self.k))
 
     def single_gram(self) -> Array:
-        return self._either("single_gram", loop=self.k >= WIDE_COLUMNS)
+        return self._either("single_gram", loop=gram_loop(self.k) == "panels")
 
     def r_factor(self) -> Array:
         return self._either("r_factor")
 
     def product(self, basis: Array, with_normal: bool = True) -> Product:
-        return Product(*self._either("product", basis, with_normal, loop=basis.shape[1] <= NARROW_VECTORS))
+        return Product(*self._either("product", basis, with_normal, loop=is_narrow_product(basis.shape[1], self.k)))
 
     def column_norms(self) -> Array:
         return self._either("column_norms")
@@ -114,8 +114,8 @@ class HostPasses(InPlacePasses):
         stored = [(M.dtype.char == "f", M.indices.dtype.char if is_sparse(M) else "") for M in self.matrices]
         return *stored, self.sparse, bool(self.adjustment)
 
-    def _either(self, name: str, *arguments: Any, loop: bool = False) -> Any:
-        """The pass of this name, on NumPy or compiled. If it has two loops, ``loop`` says which this call needs."""
+    def _either(self, name: str, *arguments: Any, loop: Hashable = False) -> Any:
+        """The pass of this name, on NumPy or compiled. If it has several loops, ``loop`` says which this call needs."""
 
         def run(compiled: bool) -> Any:
             if name == "gram":

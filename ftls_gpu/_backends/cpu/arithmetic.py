@@ -5,7 +5,7 @@ from ftls_gpu._numerics.linalg import Array
 from .compiler import inner, scalar
 from .emit import LANES
 from .products import NOTHING, Upcoming, add_product
-from .simd import add_four, add_vector, four_dots_and_energy
+from .simd import add_vector
 from .tiles import SparseTile, by_type, clear, unsigned
 
 
@@ -83,30 +83,9 @@ def _sparse_pull_back(tile: SparseTile, rows: int, image: Array, out: Array) -> 
                 add_vector(out, tile.indices[p], tile.values[p], image, i, j)
 
 
-def _dense_fused(tile: Array, rows: int, vector: Array, image: Array, out: Array) -> float:
-    energy, width = 0.0, tile.shape[1]
-    for i in range(0, rows, 4):
-        first = i * width
-        d0, d1, d2, d3, squares = four_dots_and_energy(tile, first, width, width, first, vector)
-        energy += squares
-        add_four(tile, first, width, width, first, out, (d0, d1, d2, d3))
-        image[i], image[i + 1], image[i + 2], image[i + 3] = d0, d1, d2, d3
-    return energy
-
-
-def _sparse_fused(tile: SparseTile, rows: int, vector: Array, image: Array, out: Array) -> float:
-    for i in range(rows):
-        begin, end = tile.pointers[i], tile.pointers[i + 1]
-        image[i] = indexed_dot(tile.values, tile.indices, begin, end, vector)
-        indexed_add(tile.values, tile.indices, begin, end, image[i], out)
-    return sum_of_squares(tile.values[: tile.pointers[rows]])
-
-
 #: The tile's squared Frobenius norm.
 energy = by_type(_sparse_energy, SparseTile, _dense_energy)
 #: ``image = tile @ basis``
 multiply = by_type(_sparse_multiply, SparseTile, _dense_multiply)
 #: ``out += tile.T @ image``
 pull_back = by_type(_sparse_pull_back, SparseTile, _dense_pull_back)
-#: ``image = tile @ vector`` and ``out += tile.T @ image``; returns the tile's energy.
-fused = by_type(_sparse_fused, SparseTile, _dense_fused)

@@ -10,8 +10,9 @@ from . import cache
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-#: Numba compiles a function once more for each literal that it is called with, and this is not one.
+#: Numba compiles a function once more for each literal that it is called with, and these are not literals.
 ZERO: Any = np.int64(0)
+NO: Any = np.False_
 
 OPTIONS: dict[str, Any] = {
     # Sums may be reordered, but NaN and infinity must survive: they are how bad input is found.

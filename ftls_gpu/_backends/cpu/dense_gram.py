@@ -14,7 +14,7 @@ from ftls_gpu._numerics.linalg import Array
 from . import loops, narrow_gram
 from .compiler import entry, inner
 from .emit import LANES
-from .estimates import NARROW_COLUMNS, TILE_ROWS, WIDE_COLUMNS
+from .estimates import TILE_ROWS, gram_loop
 from .products import Upcoming, add_product
 from .reader import Reader
 from .simd import move_vector
@@ -42,9 +42,9 @@ def gram(reader: Reader, dtype: type) -> Array:
             _by_panels(rows, work)
         return work.blocks
 
-    if k <= NARROW_COLUMNS and dtype is np.float64 and not any(source.sparse for source in reader.sources):
+    if gram_loop(k) == "columns" and dtype is np.float64 and not any(source.sparse for source in reader.sources):
         return reader.sum(by_columns, k**2)
-    if k >= WIDE_COLUMNS:
+    if gram_loop(k) == "panels":
         return _assembled(reader.sum(by_panels, k**2), k)
     return mirrored(np.triu(reader.sum(by_rows, k**2)[:k, :k]))
 

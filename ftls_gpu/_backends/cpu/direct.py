@@ -1,6 +1,6 @@
 """Arithmetic on rows where they lie, for passes that do too little with them to repay a copy to a tile.
 
-``vector`` and ``out`` are flat, and start at the slab's first column. Nothing is scaled.
+``at`` is where the slab's first column lies in the other arrays. Nothing is scaled.
 """
 
 from typing import Any, NamedTuple
@@ -10,9 +10,10 @@ import numpy as np
 from ftls_gpu._numerics.linalg import Array
 
 from .arithmetic import indexed_add, indexed_dot
-from .compiler import inner
+from .compiler import ZERO, inner
 from .emit import LANES
-from .simd import add_flat_vector, add_four, four_dots, four_dots_and_energy, prefetch
+from .lines import Lines, combine, dots
+from .simd import add_flat_vector, prefetch
 from .sources import Compressed, Strided
 from .tiles import Rows, by_type, unsigned
 
@@ -20,101 +21,63 @@ from .tiles import Rows, by_type, unsigned
 _LOOKAHEAD = 1024
 
 
-class _Lines(NamedTuple):
-    """The rows or the columns of a block, whichever are contiguous. Line i starts at ``first + i * step``."""
+class Narrow(NamedTuple):
+    """A product with up to NARROW_VECTORS vectors. Each has a row in these arrays."""
 
-    values: Array
-    first: int
-    step: int
-    length: int
-    #: How many entries further on the data lies that should be fetched meanwhile.
-    ahead: int
+    vectors: Array
+    images: Array
+    normal: Array
+    gram: Array
 
 
 @inner
-def _dots(lines: _Lines, vector: Array, out: Array, with_energy: bool) -> float:
-    """``out[i] += line i @ vector``. May return the lines' squared norm, and does so ``with_energy``."""
-    values, first, step, length, ahead = lines
-    energy, whole = 0.0, out.size - out.size % 4 if length >= LANES else 0
-    for i in range(0, whole, 4):
-        top = first + i * step
-        if with_energy:
-            sums = four_dots_and_energy(values, top, step, length, top + ahead, vector)
-        else:
-            sums = four_dots(values, top, step, length, top + ahead, vector)
-        for line in range(4):
-            out[unsigned(i + line)] += sums[line]
-        energy += sums[4]
-    for i in range(whole, out.size):
-        dot = 0.0
-        for j in range(length):
-            value = np.float64(values[unsigned(first + i * step + j)])
-            dot, energy = dot + value * vector[j], energy + value * value
-        out[unsigned(i)] += dot
-    return energy
-
-
-@inner
-def _combine(lines: _Lines, factors: Array, out: Array) -> None:
-    """``out += factors[i] * line i``"""
-    values, first, step, length, ahead = lines
-    whole = factors.size - factors.size % 4 if length >= LANES else 0
-    for i in range(0, whole, 4):
-        top = first + i * step
-        four = factors[unsigned(i)], factors[unsigned(i + 1)], factors[unsigned(i + 2)], factors[unsigned(i + 3)]
-        add_four(values, top, step, length, top + ahead + 2 * step, out, four)
-    for i in range(whole, factors.size):
-        factor = factors[unsigned(i)]
-        for j in range(length):
-            out[j] += factor * values[unsigned(first + i * step + j)]
-
-
-@inner
-def _lines_of(slab: Strided, start: int, rows: int) -> _Lines:
+def _lines_of(slab: Strided, start: int, rows: int) -> Lines:
     first = slab.offset + start * slab.row_step
     if slab.row_step == 1:
-        return _Lines(slab.values, first, slab.column_step, rows, rows)
-    return _Lines(slab.values, first, slab.row_step, slab.columns, rows * slab.row_step)
+        return Lines(slab.values, first, slab.column_step, slab.columns, rows, rows)
+    return Lines(slab.values, first, slab.row_step, rows, slab.columns, rows * slab.row_step)
 
 
-def _forward_strided(slab: Strided, start: int, vector: Array, image: Array, with_total: bool) -> float:
+def _forward_strided(slab: Strided, start: int, rows: int, sums: Narrow, at: int, with_total: bool) -> float:
     if slab.row_step != 1:
-        return _dots(_lines_of(slab, start, image.size), vector, image, with_total)
-    _combine(_lines_of(slab, start, image.size), vector[: slab.columns], image)
+        return dots(_lines_of(slab, start, rows), sums.vectors, at, sums.images, ZERO, with_total)
+    combine(_lines_of(slab, start, rows), sums.vectors, at, sums.images, ZERO)
     return 0.0
 
 
-def _backward_strided(slab: Strided, start: int, image: Array, out: Array, with_total: bool) -> float:
+def _backward_strided(slab: Strided, start: int, rows: int, sums: Narrow, at: int, with_total: bool) -> float:
     if slab.row_step == 1:
-        return _dots(_lines_of(slab, start, image.size), image, out[: slab.columns], with_total)
-    _combine(_lines_of(slab, start, image.size), image, out)
+        return dots(_lines_of(slab, start, rows), sums.images, ZERO, sums.normal, at, with_total)
+    combine(_lines_of(slab, start, rows), sums.images, ZERO, sums.normal, at)
     return 0.0
 
 
-def _both_ways_strided(slab: Strided, start: int, vector: Array, image: Array, out: Array, with_total: bool) -> float:
-    return float(forward(slab, start, vector, image, with_total) + backward(slab, start, image, out, with_total))
+def _both_ways_strided(slab: Strided, start: int, rows: int, sums: Narrow, with_total: bool) -> float:
+    energy: float = forward(slab, start, rows, sums, ZERO, with_total)
+    return energy + float(backward(slab, start, rows, sums, ZERO, with_total))
 
 
-def _forward_compressed(slab: Compressed, start: int, vector: Array, image: Array, with_total: bool) -> float:
-    for i in range(image.size):
-        image[i] += indexed_dot(
-            slab.values, slab.indices, slab.pointers[start + i], slab.pointers[start + i + 1], vector
-        )
-    return _checked_energy(slab, start, start + image.size) if with_total else 0.0
+def _forward_compressed(slab: Compressed, start: int, rows: int, sums: Narrow, at: int, with_total: bool) -> float:
+    for line in range(len(sums.vectors)):
+        vector, image = sums.vectors[line][at:], sums.images[line]
+        for i in range(rows):
+            begin, end = slab.pointers[start + i], slab.pointers[start + i + 1]
+            image[i] += indexed_dot(slab.values, slab.indices, begin, end, vector)
+    return _checked_energy(slab, start, start + rows) if with_total else 0.0
 
 
-def _both_ways_compressed(
-    slab: Compressed, start: int, vector: Array, image: Array, out: Array, with_total: bool
-) -> float:
-    values, indices, begin = slab.values, slab.indices, slab.pointers[start]
-    for i in range(image.size):
-        end = slab.pointers[unsigned(start + i + 1)]
-        prefetch(values, begin + _LOOKAHEAD // 4)
-        prefetch(indices, begin + _LOOKAHEAD // 4)
-        image[i] += indexed_dot(values, indices, begin, end, vector)
-        indexed_add(values, indices, begin, end, image[i], out)
-        begin = end
-    return _checked_energy(slab, start, start + image.size) if with_total else 0.0
+def _both_ways_compressed(slab: Compressed, start: int, rows: int, sums: Narrow, with_total: bool) -> float:
+    values, indices = slab.values, slab.indices
+    for line in range(len(sums.vectors)):
+        vector, image, out, begin = sums.vectors[line], sums.images[line], sums.normal[line], slab.pointers[start]
+        for i in range(rows):
+            end = slab.pointers[unsigned(start + i + 1)]
+            prefetch(values, begin + _LOOKAHEAD // 4)
+            prefetch(indices, begin + _LOOKAHEAD // 4)
+            image[i] += indexed_dot(values, indices, begin, end, vector)
+            indexed_add(values, indices, begin, end, image[i], out)
+            begin = end
+    return _checked_energy(slab, start, start + rows) if with_total else 0.0
 
 
 @inner
@@ -140,9 +103,10 @@ def ascending(slab: Compressed, start: int, stop: int) -> bool:
     return descents == 0
 
 
-def _backward_compressed(slab: Compressed, start: int, image: Array, out: Array, with_total: bool) -> float:
-    for i in range(image.size):
-        _add_compressed_row(slab, start + i, image[i], out, 0)
+def _backward_compressed(slab: Compressed, start: int, rows: int, sums: Narrow, at: int, with_total: bool) -> float:
+    for line in range(len(sums.vectors)):
+        for i in range(rows):
+            _add_compressed_row(slab, start + i, sums.images[line, i], sums.normal[line], at)
     return 0.0
 
 
@@ -193,13 +157,13 @@ def _fetch_compressed(slab: Compressed, row: int) -> None:
     """The processor sees for itself what comes next."""
 
 
-#: ``image += slab[start : start + image.size] @ vector``. A strided slab needs contiguous rows or columns.
+#: ``images += vectors @ slab[start : start + rows].T``. A strided slab needs contiguous rows or columns.
 #: If asked ``with_total``, it returns the rows' squared norm, less what `backward` returns; or −∞ if they may hold
 #: duplicates.
 forward = by_type(_forward_strided, Strided, _forward_compressed)
-#: ``out += slab[start : start + image.size].T @ image``
+#: ``normal += images @ slab[start : start + rows]``
 backward = by_type(_backward_strided, Strided, _backward_compressed)
-#: `forward` and then `backward`.
+#: `forward` and then `backward`, for the first columns.
 both_ways = by_type(_both_ways_strided, Strided, _both_ways_compressed)
 #: ``out[at:] += factor * slab[row]``. A strided slab needs contiguous rows.
 add_row = by_type(_add_strided_row, Strided, _add_compressed_row.py_func)  # type: ignore[attr-defined]

@@ -16,13 +16,23 @@ UNCACHED_COLUMNS = 1025
 NARROW_COLUMNS = 48
 #: Panels draw level at about this width, and gain 1.2× at 300 columns and 1.5× at 3,000 (Zen 3).
 WIDE_COLUMNS = 200
-#: Up to this many vectors take turns on rows in the cache, which gains 1.5× at 1,000,000×100 (Zen 3). More go through
-#: blocks of registers.
+#: Up to this many vectors meet the rows as they arrive, which gains 1.5 to 2× from 500 columns on (Zen 3). More go
+#: through a matrix product.
 NARROW_VECTORS = 3
 #: With less work than this, a pass is over in about the time that it takes to wake a second thread.
 THREADED_ENTRIES = 1_000_000
 
 _HAS_AVX512 = getattr(np._core._multiarray_umath, "__cpu_features__", {}).get("AVX512F")  # type: ignore[attr-defined]
+
+
+def is_narrow_product(width: int, k: int) -> bool:
+    """Rows that do not fill a register are better multiplied by several vectors as a matrix."""
+    return width <= (NARROW_VECTORS if k > 4 else 1)
+
+
+def gram_loop(k: int) -> str:
+    """How a dense Gram matrix is formed in float64."""
+    return "columns" if k <= NARROW_COLUMNS else "rows" if k < WIDE_COLUMNS else "panels"
 
 
 def tile_chain(rows: int) -> float:

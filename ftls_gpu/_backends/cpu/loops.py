@@ -1,19 +1,20 @@
 """One compiled loop for each pass. Each works through ``rows`` and adds to its outputs."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ftls_gpu._backends import hashing
 from ftls_gpu._numerics.linalg import Array
 
-from .arithmetic import add_dots, energy, fused, multiply, pull_back, sum_of_squares
-from .compiler import entry, inner
-from .direct import add_row, add_rows, backward, both_ways, fetch_row, forward
+from .arithmetic import add_dots, energy, multiply, pull_back, sum_of_squares
+from .compiler import NO, ZERO, entry, inner
+from .direct import Narrow, add_row, add_rows, backward, both_ways, fetch_row, forward
 from .emit import LANES
 from .householder import Workspace, fold
 from .products import NOTHING, Upcoming, add_product
 from .simd import add_vector
+from .sources import Slab
 from .tiles import Rows, SparseTile, Tile, clear, load, upcoming
 
 _splitmix: Any = inner(hashing.splitmix)
@@ -77,25 +78,17 @@ def r_factor(rows: Rows, tile: Array, work: Workspace, r: Array) -> None:
         fold(r, tile, work)
 
 
-class Narrow(NamedTuple):
-    """A product with so few vectors that they take turns. Each has a row in these arrays."""
-
-    vectors: Array
-    images: Array
-    normal: Array
-    gram: Array
-
-
 @entry
-def narrow_product(rows: Rows, tile: Tile, sums: Narrow) -> float:
-    """Returns the rows' squared norm."""
+def narrow_product(rows: Rows, tile: Tile, view: Slab, sums: Narrow, with_total: bool) -> float:
+    """``view`` is the tile's memory. Returns the rows' squared norm if asked ``with_total``."""
     start, total = 0, 0.0
     while start < rows.size:
-        loaded, tile_energy = load(tile, rows, start), 0.0
-        for line in range(sums.gram.shape[0]):
-            tile_energy = fused(tile, loaded, sums.vectors[line], sums.images[line], sums.normal[line])
+        loaded = load(tile, rows, start)
+        clear(sums.images)
+        both_ways(view, ZERO, loaded, sums, NO)
+        total += energy(tile, loaded) if with_total else 0.0
         add_dots(sums.gram, sums.images, loaded)
-        start, total = start + loaded, total + tile_energy
+        start += loaded
     return total
 
 
@@ -108,15 +101,10 @@ def direct_narrow_product(rows: Rows, sums: Narrow, with_total: bool) -> float:
     n, height, total = rows.a.columns, sums.images.shape[1], 0.0
     for start in range(0, rows.size, height):
         loaded = min(height, rows.size - start)
-        for line in range(sums.gram.shape[0]):
-            vector, image, normal = sums.vectors[line], sums.images[line, :loaded], sums.normal[line]
-            totalling = with_total and line == 0
-            for i in range(loaded):
-                image[i] = 0.0
-            found = forward(rows.b, start, vector[n:], image, totalling)
-            found += both_ways(rows.a, start, vector, image, normal, totalling)
-            found += backward(rows.b, start, image, normal[n:], totalling)
-            total += found if totalling else 0.0
+        clear(sums.images)
+        total += forward(rows.b, start, loaded, sums, n, with_total)
+        total += both_ways(rows.a, start, loaded, sums, with_total)
+        total += backward(rows.b, start, loaded, sums, n, with_total)
         if total < 0:
             break
         add_dots(sums.gram, sums.images, loaded)

@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .emit import INT, LANES, Operand, fetch, flat_vector, multiply_add, spread, summed, transposed, widened
+from .emit import INT, LANES, Operand, fetch, flat_vector, multiply_add, spread, transposed, widened
 
 
 def _add_vector(_: Any, out: Any, i: Any, factor: Any, source: Any, row: Any, j: Any) -> Any:
@@ -103,76 +103,6 @@ def _copy_square(_: Any, tile: Any, i: Any, j: Any, factor: Any, values: Any, fi
     return types.void(tile, types.int64, types.int64, types.float64, values, types.int64, types.int64), generate
 
 
-def _four_lines(context: Any, builder: Any, signature: Any, arguments: Any, visit: Any) -> None:
-    """Emits a loop that hands ``visit`` the address of a vector of the last array, and a vector of each line.
-
-    The arguments start with: values, first, step, length, ahead, array. Line i starts at ``first + i * step``,
-    and has at least LANES entries.
-    The loop also fetches two lines from ``ahead`` on, a little at each turn, as a burst would stall it.
-    """
-    values, first, step, length, ahead, array = arguments[:6]
-
-    def at(start: Any, line: Any, j: Any) -> Any:
-        index = builder.add(builder.add(start, builder.mul(step, line)), j)
-        return flat_vector(context, builder, signature.args[0], values, index)
-
-    def lines_at(j: Any) -> list[Any]:
-        return [widened(builder, builder.load(at(first, INT(line), j), align=4)) for line in range(4)]
-
-    with cgutils.for_range(builder, builder.udiv(length, INT(LANES))) as loop:
-        j = builder.mul(loop.index, INT(LANES))
-        for line in (INT(0), INT(1)) if LANES == 8 else (builder.and_(loop.index, INT(1)),):
-            fetch(builder, builder.bitcast(at(ahead, line, j), cgutils.voidptr_t))
-        visit(flat_vector(context, builder, signature.args[5], array, j), lines_at(j))
-
-    # The last vector overlaps the one before it, and is zero where it does.
-    rest, j = builder.urem(length, INT(LANES)), builder.sub(length, INT(LANES))
-    with builder.if_then(builder.icmp_unsigned("!=", rest, INT(0))):
-        fetch(builder, builder.bitcast(at(ahead, INT(1), j), cgutils.voidptr_t))
-        to_end = ir.VectorType(INT, LANES)(list(range(LANES, 0, -1)))
-        fresh = builder.icmp_unsigned("<=", to_end, spread(builder, rest, LANES))
-        lines = [builder.select(fresh, line, line.type(None)) for line in lines_at(j)]
-        visit(flat_vector(context, builder, signature.args[5], array, j), lines)
-
-
-def _four_dots(with_energy: bool) -> Any:
-    """The products of four lines with ``vector``, and their squared norm or zero. See `_four_lines`."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        sums = [cgutils.alloca_once_value(builder, ir.VectorType(ir.DoubleType(), LANES)(None)) for _ in range(8)]
-
-        def visit(address: Any, lines: list[Any]) -> None:
-            vector = builder.load(address, align=8)
-            terms = [(vector, line) for line in lines] + [(line, line) for line in lines] * with_energy
-            for total, term in zip(sums, terms, strict=False):
-                builder.store(multiply_add(builder, *term, builder.load(total)), total)
-
-        _four_lines(context, builder, signature, arguments, visit)
-        *dots, e0, e1, e2, e3 = map(builder.load, sums)
-        energy = builder.fadd(builder.fadd(e0, e1), builder.fadd(e2, e3))
-        return context.make_tuple(builder, signature.return_type, [summed(builder, part) for part in (*dots, energy)])
-
-    def declare(_: Any, values: Any, first: Any, step: Any, length: Any, ahead: Any, vector: Any) -> Any:
-        return types.UniTuple(types.float64, 5)(values, *[types.int64] * 4, vector), generate
-
-    return intrinsic(declare)
-
-
-def _add_four(_: Any, values: Any, first: Any, step: Any, length: Any, ahead: Any, out: Any, factors: Any) -> Any:
-    """Adds four lines, each times its factor, to ``out``. See `_four_lines`."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        def visit(address: Any, lines: list[Any]) -> None:
-            total = builder.load(address, align=8)
-            for factor, line in zip(cgutils.unpack_tuple(builder, arguments[6]), lines, strict=True):
-                total = multiply_add(builder, factor, line, total)
-            builder.store(total, address, align=8)
-
-        _four_lines(context, builder, signature, arguments, visit)
-
-    return types.void(values, *[types.int64] * 4, out, factors), generate
-
-
 def _prefetch(_: Any, array: Any, index: Any) -> Any:
     """Start loading element ``index`` of a contiguous array. An index out of range does no harm."""
 
@@ -190,5 +120,3 @@ move_vector = intrinsic(_move_vector)
 prefetch = intrinsic(_prefetch)
 adjust_vector = intrinsic(_adjust_vector)
 copy_square = intrinsic(_copy_square)
-add_four = intrinsic(_add_four)
-four_dots, four_dots_and_energy = _four_dots(False), _four_dots(True)

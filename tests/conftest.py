@@ -9,6 +9,7 @@ import scipy.linalg  # noqa: F401 (loads its BLAS, so that it can be limited)
 import threadpoolctl
 
 from ftls_gpu._backends import compiling
+from ftls_gpu._backends.problem import Problem
 
 pytest.register_assert_rewrite("tests.command", "tests.oracle", "tests.pass_checks")
 
@@ -86,6 +87,19 @@ def no_compiling_by_the_clock(monkeypatch):
     """What a test runs must not depend on how long it, or those before it, took."""
     monkeypatch.setattr("ftls_gpu._backends.compiling._compiled", set())
     monkeypatch.setattr("ftls_gpu._backends.compiling._pays", lambda *_: False)
+
+
+@pytest.fixture
+def widths(monkeypatch):
+    """The number of vectors in each product with the data."""
+    found, product = [], Problem.product
+
+    def spy(problem, basis, with_normal=True):
+        found.append(basis.shape[1])
+        return product(problem, basis, with_normal)
+
+    monkeypatch.setattr(Problem, "product", spy)
+    return found
 
 
 @pytest.fixture

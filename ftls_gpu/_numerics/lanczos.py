@@ -23,12 +23,12 @@ _SEED = 0x7C1F_5A3D_9B27
 class Lanczos:
     """The caller multiplies ``vector`` by the operator and hands the product to `step`, so passes can be shared."""
 
-    def __init__(self, deflated: Array) -> None:
+    def __init__(self, deflated: Array, seed: int = _SEED, least_share: float = _LEAST_SHARE) -> None:
         """The operator is restricted to the complement of the orthonormal columns of ``deflated``, if it has any."""
-        start = outside(deflated, gaussian(deflated.shape[0], 1, np.random.default_rng(_SEED), deflated))
+        start = outside(deflated, gaussian(deflated.shape[0], 1, np.random.default_rng(seed), deflated))
         self._basis, self.vector = deflated, start / norm(start)
         self._diagonal, self._lengths = list[float](), list[float]()
-        self._log_allowance = math.log(norm(start) / _LEAST_SHARE)
+        self._log_allowance = math.log(norm(start) / least_share)
         #: In ascending order.
         self.ritz_values = np.empty(0)
         #: Whether the basis spans an invariant space, so that the Ritz values are eigenvalues and there is no next
@@ -65,3 +65,40 @@ class Lanczos:
             excess = np.sum(np.log(reach + distances)) - self._log_allowance
             reach = max(reach * math.exp(-excess / np.sum(reach / (reach + distances))), 1e-300)
         return reach
+
+
+class LanczosRuns:
+    """Independent runs, side by side in the columns of ``vectors``. Two need half the steps of one.
+
+    The loosest of their bounds is wrong only if all miss the same eigenvector, so each may do that far more often.
+    """
+
+    def __init__(self, deflated: Array, count: int) -> None:
+        least_share = (1.2 * _LEAST_SHARE) ** (1 / count) / 1.2
+        self._runs = [Lanczos(deflated, _SEED + run, least_share) for run in range(count)]
+
+    @property
+    def vectors(self) -> Array:
+        return namespace(self._runs[0].vector).concat([run.vector for run in self._runs], axis=1)
+
+    @property
+    def ritz_values(self) -> Array:
+        return np.sort(np.concatenate([run.ritz_values for run in self._runs]))
+
+    @property
+    def exhausted(self) -> bool:
+        return any(run.exhausted for run in self._runs)
+
+    def step(self, products: Array) -> None:
+        for column, run in enumerate(self._runs):
+            run.step(products[:, column : column + 1])
+
+    def estimated_range(self) -> tuple[float, float]:
+        lowest, highest = zip(*(run.estimated_range() for run in self._runs), strict=True)
+        return min(lowest), max(highest)
+
+    def lower_bound(self) -> float:
+        return min(run.lower_bound() for run in self._runs)
+
+    def upper_bound(self) -> float:
+        return max(run.upper_bound() for run in self._runs)

@@ -54,7 +54,7 @@ def estimate_single(problem: Problem, request: Request) -> Resources | str:
 
 
 def solve_single(problem: Problem, request: Request, rival_seconds: float) -> Fit | Unproven:
-    if not _sample_shows_a_gap(problem, request, bounded=True) or (gram := problem.single_gram()) is None:
+    if not _sample_shows_a_gap(problem, request, refined=False) or (gram := problem.single_gram()) is None:
         return _SINGLE_FAILS
     fit = _from_gram(problem, request, gram, problem.passes.gram_error(single=True), _SINGLE_MARGIN)
     return _SINGLE_FAILS if isinstance(fit, Unproven) else fit
@@ -81,9 +81,10 @@ def estimate_single_refined(problem: Problem, request: Request) -> Resources | s
 
 
 def solve_single_refined(problem: Problem, request: Request, rival_seconds: float) -> Fit | Unproven:
-    if not _sample_shows_a_gap(problem, request, bounded=False) or (gram := problem.single_gram()) is None:
+    if not _sample_shows_a_gap(problem, request, refined=True) or (gram := problem.single_gram()) is None:
         return _SINGLE_FAILS
-    fit = iteration.refined(problem, request, approximate_gram.from_single(problem, gram), _MAX_SINGLE_PASSES, "gram")
+    start = approximate_gram.from_single(problem, gram, _SINGLE_MARGIN)
+    fit = iteration.refined(problem, request, start, _MAX_SINGLE_PASSES, "gram")
     return with_standard_errors(fit, problem, request, 0.0)
 
 
@@ -113,8 +114,8 @@ def _sample_seconds(problem: Problem) -> float:
     return seconds if seconds < _SAMPLE_SHARE * min(estimates.gram, 2 * estimates.single_gram) else 0.0
 
 
-def _sample_shows_a_gap(problem: Problem, request: Request, bounded: bool) -> bool:
-    """Whether float32 is worth a try, by the bound on its error or by the error that is expected.
+def _sample_shows_a_gap(problem: Problem, request: Request, refined: bool) -> bool:
+    """Whether float32 is worth a try, by the bound on its error; or if ``refined``, by the error that is expected.
 
     Evenly spaced rows can mislead, which costs time. The answer is proved without them.
     """
@@ -122,15 +123,13 @@ def _sample_shows_a_gap(problem: Problem, request: Request, bounded: bool) -> bo
         return True
     if (gram := problem.sampled_gram(0, _sample_step(problem))) is None:
         return False
+    if refined:
+        expected = approximate_gram.expected_single_error(gram, problem.m)
+        return approximate_gram.rough_gap(problem, gram) > _SINGLE_MARGIN * expected / 4
     with approximate_gram.algebra(problem):
         squares = to_numpy(eigvalsh(gram))
-    bound, expected = (
-        problem.passes.gram_error(single=True) * squares[-1],
-        approximate_gram.expected_single_error(gram, problem.m),
-    )
-    return bool(
-        squares[-request.rank] - squares[-request.rank - 1] > _SINGLE_MARGIN * (bound if bounded else expected / 4)
-    )
+    bound = problem.passes.gram_error(single=True) * squares[-1]
+    return bool(squares[-request.rank] - squares[-request.rank - 1] > _SINGLE_MARGIN * bound)
 
 
 class _GramSolver:

@@ -15,13 +15,13 @@ from ftls_gpu._backends.problem import Problem
 from ftls_gpu._numerics import cholesky
 from ftls_gpu._numerics.cholesky import Factor
 from ftls_gpu._numerics.davidson import Davidson
-from ftls_gpu._numerics.linalg import Array, diagonal, eigh, gaussian, namespace, norm
+from ftls_gpu._numerics.linalg import Array, adjoint, diagonal, eigh, gaussian, namespace, norm, to_numpy
 from ftls_gpu._numerics.precision import BACKWARD_ERROR, SINGLE
 from ftls_gpu._sketch import operators
 from ftls_gpu._solvers.solution.fit import Moments
 from ftls_gpu._solvers.strategy import Unproven
 
-from .proof import Gap, KnownGap, LanczosProof, Start
+from .proof import Appraisal, Gap, KnownGap, LanczosProof, Start
 
 #: Up to this size, finding every eigenvector is as fast as finding a few (Skylake and Zen 1).
 EIGH_COLUMNS = 256
@@ -61,7 +61,7 @@ def from_rows(problem: Problem, gram: Array, share: float = 1.0) -> Start | Unpr
     if low is None or (above := low.floor - 2 * low.error) <= low.below / share + 4 * low.error:
         return _NO_GAP
     proof = KnownGap(Gap(above, 1 + 3 * low.error / above), gram if share == 1 else None)
-    return Start(low.vectors, low.factor, proof, low.next_value)
+    return Start(low.vectors, low.factor, proof, low.next_value, _appraisal(gram, low) if share == 1 else None)
 
 
 def from_sketch(problem: Problem, gram: Array, rows: int) -> Start | Unproven:
@@ -81,14 +81,19 @@ def from_trusted_sketch(problem: Problem, gram: Array, rows: int) -> Start | Unp
     return Start(low.vectors, low.factor, KnownGap(Gap(above, anywhere + 3 * low.error / above)))
 
 
-def from_single(problem: Problem, gram: Array) -> Start | Unproven:
-    """From a Gram matrix in single precision, beyond the range of its error bound.
+def from_single(problem: Problem, gram: Array, margin: float) -> Start | Unproven:
+    """From a Gram matrix in single precision. A gap of ``margin`` times its error bound needs no other proof.
 
-    Rounding errors mostly cancel, so the true error is often a thousand times smaller. The proof measures it.
+    Rounding errors mostly cancel, so the true error is often a thousand times smaller. For a narrower gap, the proof
+    measures it.
     """
     low = _low_end(problem, gram, BACKWARD_ERROR, expected_single_error(gram, problem.m))
     if low is None or low.floor <= low.below:
         return _NO_GAP
+    bound = problem.passes.gram_error(single=True) * norm(gram) + low.error
+    if low.floor - low.below > margin * bound:
+        above = low.floor - 2 * bound
+        return Start(low.vectors, low.factor, KnownGap(Gap(above, 1 + 3 * bound / above), gram), low.next_value)
     lift = math.sqrt(low.next_value) * low.vectors
     with algebra(problem):
         factor = cholesky.factor(gram, -low.below, lift)
@@ -99,7 +104,7 @@ def from_single(problem: Problem, gram: Array) -> Start | Unproven:
 
 class _SketchProof(LanczosProof):
     def __init__(self, low: _LowEnd, gram: Array, rows: int) -> None:
-        super().__init__(low.factor, low.floor, 2 * low.error, low.vectors[:, :0])
+        super().__init__(low.factor, low.floor, 2 * low.error, low.vectors[:, :0], runs=2)
         self._gram, self._rows = gram, rows
 
     def moments(self, below: float) -> Moments:
@@ -118,7 +123,7 @@ class _SketchProof(LanczosProof):
 
 class _SingleProof(LanczosProof):
     def __init__(self, low: _LowEnd, gram: Array, factor: Factor, lift: Array) -> None:
-        super().__init__(factor, low.floor - low.below, -low.below, lift)
+        super().__init__(factor, low.floor - low.below, -low.below, lift, runs=2)
         self._gram = gram
 
     def moments(self, below: float) -> Moments:
@@ -126,6 +131,16 @@ class _SingleProof(LanczosProof):
         lowest, highest = self.lanczos.estimated_range()
         accurate = max(1 - lowest, highest - 1) <= 0.02
         return Moments(self._gram, True, None, 0.0 if accurate else math.inf)
+
+
+def rough_gap(problem: Problem, gram: Array) -> float:
+    """An estimate of the least kept eigenvalue less the largest dropped one."""
+    with algebra(problem):
+        error = _SKETCH_ROUNDING * norm(gram)
+        if (factor := cholesky.factor(gram, 2 * error)) is None:
+            return 0.0
+        values = _least_pairs(gram, factor, problem.d, error, rough=True).values
+        return float(values[problem.d] - values[problem.d - 1])
 
 
 def expected_single_error(gram: Array, m: int) -> float:
@@ -150,6 +165,13 @@ def sketch_seconds(problem: Problem, rows: int, kind: str) -> float:
 def algebra(problem: Problem) -> AbstractContextManager[None]:
     """The setting for k×k factorizations. NumPy and SciPy each have threads, which spin against each other."""
     return problem.passes.single_threaded_blas() if problem.k < _THREADED_COLUMNS else nullcontext()
+
+
+def _appraisal(gram: Array, low: _LowEnd) -> Appraisal:
+    with_gram = gram @ low.vectors
+    values = diagonal(adjoint(low.vectors) @ with_gram)
+    residual, total = norm(with_gram - low.vectors * values), float(namespace(gram).sum(diagonal(gram)))
+    return Appraisal(to_numpy(values), low.error, residual + low.error, total)
 
 
 def _low_end(

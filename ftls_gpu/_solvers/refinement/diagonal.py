@@ -43,6 +43,6 @@ def start(problem: Problem, passes: int) -> Start | Unproven:
             whitened, scaled = scaling.forward(search.residuals), search.vectors * scaling.norms
             if norm(whitened) <= _ROUGH * norm(scaled):
                 lift = scaling.norms * orthonormal(scaled)
-                return Start(search.vectors, scaling, LanczosProof(scaling, shortest**2, 0.0, lift))
+                return Start(search.vectors, scaling, LanczosProof(scaling, shortest**2, 0.0, lift, runs=1))
             search.expand(scaling.backward(whitened))
     return Unproven("no guess was found in the passes allowed")

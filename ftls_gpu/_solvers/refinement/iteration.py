@@ -48,8 +48,9 @@ def refined(problem: Problem, request: Request, start: Start | Unproven, passes:
     """A fit that keeps the promise of `tls` within so many passes; or with the method "sketch", the bound of `ftls`."""
     if isinstance(start, Unproven):
         return start
+    refinement = _Refinement(problem, request, start, method)
     with problem.passes.single_threaded_blas():
-        return _Refinement(problem, request, start, method).run(passes)
+        return refinement.without_a_pass() or refinement.run(passes)
 
 
 class _Refinement:
@@ -60,8 +61,20 @@ class _Refinement:
         #: A lower bound on σ₁², if one has been measured.
         self.top, self.stalled = 0.0, False
 
+    def without_a_pass(self) -> Fit | Unproven | None:
+        """The guesses as they are, if the Gram matrix alone shows that they will do."""
+        known, gap = self.start.appraisal, self.start.proof.gap()
+        if known is None or gap is None:
+            return None
+        self.cost, self.below, self.total = float(known.values.sum()), float(known.values.max()), known.total
+        if 2 * self.problem.d * known.error > self.problem.precision.cost * self.cost or self._may_be_a_tie(gap):
+            return None
+        sine = known.residual / (gap.above - self.below)
+        errors = _Errors(2 * self.problem.d * sine * known.residual, sine)
+        return self._fit(self.start.guesses, errors) if sine <= 0.7 and self._suffice(errors, math.inf) else None
+
     def run(self, passes: int) -> Fit | Unproven:
-        problem, (guesses, preconditioner, proof, _) = self.problem, self.start
+        problem, (guesses, preconditioner, proof, *_) = self.problem, self.start
         scale, search = problem.passes.scale, Davidson(self._multiply, guesses)
         if problem.passes.scale != scale:
             return Unproven("rows outside the sample are of another magnitude")
@@ -100,13 +113,16 @@ class _Refinement:
         return normal[:, :width]
 
     def _errors(self, residuals: Array, gap: Gap | None) -> _Errors | None:
-        """None while the gap is unproved, or so narrow that rounding could make it a tie."""
-        tie = 100 * self.problem.precision.roundoff * math.sqrt(self.total) + 2 * self.problem.rounding
-        if gap is None or math.sqrt(gap.above) - math.sqrt(self.below) <= tie:
+        """None while no clear gap is proved."""
+        if gap is None or self._may_be_a_tie(gap):
             return None
         weight, distance = gap.inflation * gap.above, gap.above - self.below
         sine = spectral_norm(residuals) * math.sqrt(weight) / distance
         return _Errors(norm(residuals) ** 2 * weight / distance / (1 - sine**2), sine) if sine <= 0.7 else None
+
+    def _may_be_a_tie(self, gap: Gap) -> bool:
+        rounding = 100 * self.problem.precision.roundoff * math.sqrt(self.total) + 2 * self.problem.rounding
+        return math.sqrt(gap.above) - math.sqrt(self.below) <= rounding
 
     def _suffice(self, errors: _Errors, next_value: float) -> bool:
         if self.method == "sketch":

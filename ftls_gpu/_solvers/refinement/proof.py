@@ -20,7 +20,7 @@ must find it.
 from typing import NamedTuple, Protocol
 
 from ftls_gpu._numerics.cholesky import Factor
-from ftls_gpu._numerics.lanczos import Lanczos
+from ftls_gpu._numerics.lanczos import LanczosRuns
 from ftls_gpu._numerics.linalg import Array, adjoint
 from ftls_gpu._solvers.solution.fit import Moments
 
@@ -42,7 +42,7 @@ class Proof(Protocol):
         """What is proved so far."""
 
     def probe(self, below: float, stalled: bool) -> Array | None:
-        """A vector that the next pass should multiply by G, if one is needed. If ``stalled``, a tighter bound is."""
+        """Vectors that the next pass should multiply by G, if any are needed. If ``stalled``, a tighter bound is."""
 
     def take(self, product: Array) -> None:
         """Accept G times the last probe."""
@@ -54,6 +54,18 @@ class Proof(Protocol):
         """For standard errors, once the gap is proved."""
 
 
+class Appraisal(NamedTuple):
+    """What the Gram matrix of all rows says of the guesses, with no pass."""
+
+    #: Their Ritz values, and a bound on the error of each.
+    values: Array
+    error: float
+    #: A bound on the norm of their residuals on the data.
+    residual: float
+    #: ‖C‖²_F
+    total: float
+
+
 class Start(NamedTuple):
     #: Guesses at the dropped directions.
     guesses: Array
@@ -61,6 +73,7 @@ class Start(NamedTuple):
     proof: Proof
     #: An estimate of λ, for the summary.
     next_value: float | None = None
+    appraisal: Appraisal | None = None
 
 
 class KnownGap(NamedTuple):
@@ -88,12 +101,13 @@ class KnownGap(NamedTuple):
 class LanczosProof:
     """Finds the level as a lower bound on the spectrum of L⁻¹ (G + shift·I + lift·liftᴴ) L⁻ᴴ.
 
-    It holds for every input and every preconditioner, but for the chance in `lanczos`.
+    It holds for every input and every preconditioner, but for the chance in `lanczos`. Two ``runs`` halve the
+    passes that it takes, and suit data for which a pass with one more vector costs little more.
     """
 
-    def __init__(self, factor: Factor, floor: float, shift: float, lift: Array) -> None:
+    def __init__(self, factor: Factor, floor: float, shift: float, lift: Array, runs: int) -> None:
         self._factor, self._floor, self._shift, self._lift = factor, floor, shift, lift
-        self.lanczos, self.level = Lanczos(lift[:, :0]), 0.0
+        self.lanczos, self.level = LanczosRuns(lift[:, :0], runs), 0.0
 
     def gap(self) -> Gap | None:
         above = self.level * self._floor - self._shift
@@ -105,7 +119,7 @@ class LanczosProof:
         ritz, needed, enough = self.lanczos.ritz_values, self._needed(below), 0.9 if stalled else _ENOUGH
         if self.lanczos.exhausted or (ritz.size and needed < self.level >= needed + enough * (ritz[0] - needed)):
             return None
-        self._probe = self._factor.backward(self.lanczos.vector)
+        self._probe = self._factor.backward(self.lanczos.vectors)
         return self._probe
 
     def take(self, product: Array) -> None:

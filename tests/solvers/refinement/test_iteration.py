@@ -62,6 +62,26 @@ def test_refinement_is_exact(backend, few_pairs, refined, method, condition, d, 
     assert refined == [True]
 
 
+@pytest.mark.parametrize(
+    ("condition", "ratio", "d", "read_again"),
+    [(5, 5, 1, False), (5, 5, 3, False), (1e4, 5, 1, True), (5, 1e5, 1, True)],
+)
+def test_the_data_is_read_again_only_if_the_angle_or_the_cost_needs_it(
+    host, few_pairs, refined, widths, condition, ratio, d, read_again
+):
+    A, B = problems.conditioned(condition, 2600, 50, d, ratio=ratio)
+    Oracle(A, B).check_exact(host.tls(A, B, method="gram"))
+    assert refined == [True]
+    assert bool(widths) == read_again
+
+
+@pytest.mark.parametrize(("condition", "d"), [(10, 1), (1e3, 1), (1e3, 3)])
+def test_a_rough_gap_is_near_the_true_one(condition, d):
+    A, B = problems.conditioned(condition, 900, 280, d, ratio=2)
+    C = Oracle(A, B).C
+    assert approximate_gram.rough_gap(problem_of({"A": A, "B": B}), C.T @ C) == pytest.approx(1 - 0.5**2, rel=0.2)
+
+
 @pytest.mark.filterwarnings("ignore::ftls_gpu.AccuracyWarning")
 @pytest.mark.parametrize("seed", range(30))
 def test_refinement_is_exact_or_gives_up(few_pairs, seed):

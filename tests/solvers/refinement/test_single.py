@@ -1,4 +1,4 @@
-"""A Gram matrix in single precision, beyond the range in which its error bound would vouch for it."""
+"""A Gram matrix in single precision, within and beyond the range in which its error bound vouches for it."""
 
 import numpy as np
 import pytest
@@ -30,6 +30,15 @@ def test_it_is_exact(backend, only_single, condition, d, complex_):
     Oracle(A, B).check_exact(backend.tls(A, B, method="gram"))
 
 
+@pytest.mark.parametrize(("condition", "probed"), [(10, False), (500, True)])
+def test_lanczos_steps_are_taken_only_where_the_bound_shows_no_gap(host, only_single, widths, condition, probed):
+    A, b = problems.conditioned(condition, 2600, 50, ratio=5)
+    fit = host.tls(A, b, method="gram")
+    assert (max(widths) > 1) == probed
+    Oracle(A, b).check_exact(fit)
+    assert_allclose(fit.stderr, ft.tls(A, b, method="qr").stderr, rtol=2e-3)
+
+
 def test_many_columns_and_their_standard_errors(host, only_single):
     A, b = problems.conditioned(1000, 20_000, 270, ratio=1.5)
     fit = host.tls(A, b, method="gram")
@@ -58,4 +67,5 @@ def test_a_gap_that_only_the_rough_matrix_has_is_not_believed(monkeypatch, hidde
     rough = joined(A, b).T @ joined(A, b)
     rough[0, 0] = 4000
     monkeypatch.setattr(Problem, "single_gram", lambda _: rough)
+    monkeypatch.setattr("ftls_gpu._backends.passes.SINGLE_GRAM_ERROR", 0.1)
     assert isinstance(attempt("refined float32 Gram", A, b)[0], Unproven)

@@ -19,10 +19,14 @@ class Candidates(NamedTuple):
 
 def candidates(scores: Array, first_row: int, count: int, seed: int) -> Candidates:
     """The best ``count`` of the consecutive rows that have these ``scores``."""
-    xp = namespace(scores)
-    stop = first_row + scores.shape[0]
-    indices = like(np.arange(first_row, stop), scores, xp.int64)
-    return best(Candidates(indices, scores, scores / like(uniforms(seed, first_row, stop), scores)), count)
+    chances = like(uniforms(seed, first_row, first_row + scores.shape[0]), scores)
+    return by_priority(scores, scores / chances, first_row, count)
+
+
+def by_priority(scores: Array, priorities: Array, first_row: int, count: int) -> Candidates:
+    """`candidates`, with the priorities given."""
+    xp, order = namespace(scores), _highest(priorities, count)
+    return Candidates(xp.astype(order, xp.int64) + first_row, xp.take(scores, order), xp.take(priorities, order))
 
 
 def merged(earlier: Candidates, later: Candidates, count: int) -> Candidates:
@@ -31,11 +35,15 @@ def merged(earlier: Candidates, later: Candidates, count: int) -> Candidates:
 
 
 def best(rows: Candidates, count: int) -> Candidates:
-    """The ``count`` rows of highest priority. Of equal ones, the first given wins."""
-    xp = namespace(rows.scores)
-    if xp is np and rows.priorities.size > count:
-        # Sort only the contenders. Ties all stay in, so that the earlier row wins as in a full sort.
-        contenders = rows.priorities >= np.partition(rows.priorities, -count)[-count]
-        rows = Candidates(*(field[contenders] for field in rows))
-    order = xp.argsort(-rows.priorities, stable=True)[: min(count, rows.priorities.shape[0])]
+    xp, order = namespace(rows.scores), _highest(rows.priorities, count)
     return Candidates(*(xp.take(field, order) for field in rows))
+
+
+def _highest(priorities: Array, count: int) -> Array:
+    """The places of the ``count`` highest, in descending order. Of equal ones, the first wins."""
+    xp, size = namespace(priorities), priorities.shape[0]
+    if xp is not np or size <= count:
+        return xp.argsort(-priorities, stable=True)[: min(count, size)]
+    # Sort only the contenders. Ties all stay in, so that the earlier row wins as in a full sort.
+    contenders = np.flatnonzero(priorities >= np.partition(priorities, -count)[-count])
+    return contenders[np.argsort(-priorities[contenders], stable=True)[:count]]

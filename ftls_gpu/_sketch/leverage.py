@@ -25,8 +25,9 @@ from ftls_gpu._numerics.precision import ROUNDOFF
 from .columns import ColumnMap
 from .operators import Sketch, draw_seed, factor_of_sketch, sketch_of
 
-# Sampling needs scores to within a small factor only, so a few random columns stand for C R⁻¹.
-_SAMPLING_COLUMNS = 16
+# Sampling needs scores to within a small factor only, so a few random columns stand for C R⁻¹. These fill one block
+# of AVX2's registers.
+_SAMPLING_COLUMNS = 12
 _SCORING_COLUMNS = 256
 # Below this condition number the rank is not in doubt.
 _SAFE_CONDITION = 1e10

@@ -164,6 +164,14 @@ def row_norms(rows: Rows, tile: Tile, weights: Array, image: Array, out: Array) 
 
 
 @entry
+def priorities(scores: Array, first: int, seed: np.uint64, out: Array) -> None:
+    """Each score over its number from `hashing.uniforms`."""
+    for i in range(scores.size):
+        bits = _splitmix(seed, np.uint64(first + i))
+        out[i] = scores[i] / ((np.int64(bits >> np.uint64(11)) + 1.0) * 2.0**-53)
+
+
+@entry
 def triangular_row_norms(rows: Rows, tile: Array, weights: Array, image: Array, out: Array) -> None:
     """`row_norms` for dense rows, without the zeros of upper triangular ``weights``."""
     start, width, step = 0, image.shape[1], 3 * LANES

@@ -95,7 +95,9 @@ class CpuPasses(GenericPasses):
         vectors = padded_copy(weights)
 
         def task(part: range) -> Candidates:
-            return sampling.candidates(self._row_norms(loops.row_norms, vectors, part), part.start, count, seed)
+            scores, priorities = self._row_norms(loops.row_norms, vectors, part), np.empty(len(part))
+            loops.priorities(scores, part.start, np.uint64(seed), priorities)
+            return sampling.by_priority(scores, priorities, part.start, count)
 
         return reduce(partial(sampling.merged, count=count), self._reader.map(task, 1))
 

@@ -61,7 +61,9 @@ class GenericPasses(Passes):
             # np.take would first copy the whole of a strided array.
             return matrix[indices] if self.xp is np else self.xp.take(matrix, indices, axis=0)
 
-        return self._join(list(map(rows, self.matrices)), indices, densify=True) * factors[:, None]
+        taken = self._join(list(map(rows, self.matrices)), indices, densify=True)
+        taken *= factors[:, None]
+        return taken
 
     def estimates(self) -> Estimates:
         estimates = array_estimates(self.m, self.k, self.entries, self.sparse, is_complex(self.prototype))

@@ -4,6 +4,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import ftls_gpu as ft
+from ftls_gpu._backends.dispatch import triangular_inverse
 from ftls_gpu._inputs.door import problem_of
 from ftls_gpu._sketch.leverage import sample_rows
 from tests import problems
@@ -71,3 +72,12 @@ def test_a_sample_is_unbiased():
     whitening = np.linalg.inv(np.linalg.qr(C, mode="r"))
     samples = (sample_rows(problem, C, None, 40, rng).matrix @ whitening for _ in range(400))
     assert_allclose(np.mean([sample.T @ sample for sample in samples], axis=0), np.eye(3), atol=0.03)
+
+
+@pytest.mark.parametrize("size", [65, 66, 301])
+def test_a_large_triangle_is_inverted_by_halves(size):
+    r = np.linalg.qr(np.random.default_rng(size).normal(size=(2 * size, size)) * np.geomspace(1, 1e8, size), "r")
+    assert np.allclose(r @ triangular_inverse(r), np.eye(size), rtol=0, atol=1e-12)
+    r[-2, -2] = 0
+    with np.errstate(all="ignore"):
+        assert not np.isfinite(triangular_inverse(r)).all()

@@ -11,10 +11,11 @@ from ftls_gpu._numerics.linalg import (
     Array,
     adjoint,
     at_most,
-    complement,
+    count,
+    eigh,
     eigh_descending,
+    namespace,
     outside,
-    right_singular,
     squared_norms,
 )
 from ftls_gpu._numerics.precision import SUM_ERROR
@@ -26,6 +27,8 @@ from ftls_gpu._solvers.solution.spectrum import Svd
 from ftls_gpu._solvers.solution.subspace import Misfit
 
 _MANY_TERMS = 32
+# A difference that is a smaller part of its terms has too few digits to divide by.
+_CANCELLATION = 1e-6
 
 
 def holds(problem: Problem, request: Request, rows: int, fit: Fit, misfit: Misfit, sketch: Svd) -> bool:
@@ -78,15 +81,26 @@ def from_gradient(problem: Problem, sketch: Svd, rows: int, misfit: Misfit) -> f
     gradient = outside(basis, product.normal)
     squares, rotation = eigh_descending(product.gram)
     if subspace.kept:
-        strengths = squares - SUM_ERROR * float(squares[0])
-        return _bound(problem, misfit.cost, strengths - misfit.cost, adjoint(gradient @ rotation))
-    kept = complement(basis)
-    values, turn = right_singular(sketch.values[:, None] * (adjoint(sketch.vectors) @ kept))
-    gaps = (values / stretch(problem.k, rows)) ** 2 - float(squares[0])
-    return _bound(problem, misfit.cost, gaps, adjoint(turn) @ (adjoint(kept) @ gradient))
+        gaps = squares - SUM_ERROR * float(squares[0]) - misfit.cost
+        if float(problem.xp.min(gaps)) <= 0:
+            return 0.0
+        return misfit.cost - float(problem.xp.sum(squared_norms(gradient @ rotation, axis=0) / gaps))
+    return max(misfit.cost - _gain(sketch, stretch(problem.k, rows), float(squares[0]), basis, gradient), 0.0)
 
 
-def _bound(problem: Problem, cost: float, gaps: Array, coupling: Array) -> float:
-    if float(problem.xp.min(gaps)) <= 0:
-        return 0.0
-    return cost - float(problem.xp.sum(squared_norms(coupling, axis=1) / gaps))
+def _gain(sketch: Svd, stretched: float, shift: float, dropped: Array, gradient: Array) -> float:
+    """tr Rᴴ (K − ``shift``)⁻¹ R, with the sketch's K over ``stretched``². Infinite unless that exceeds the shift.
+
+    In the sketch's own basis the whole matrix is a diagonal D, and the dropped space is spanned by B. The inverse on
+    the rest is D⁻¹ − D⁻¹B (BᴴD⁻¹B)⁻¹ BᴴD⁻¹. It is positive if BᴴD⁻¹B has as many negative eigenvalues as D
+    (Haynsworth).
+    """
+    xp, gaps = namespace(gradient), (sketch.values[:, None] / stretched) ** 2 - shift
+    if gaps.shape[0] < dropped.shape[0] or count(xp.abs(gaps) <= _CANCELLATION * shift):
+        return math.inf
+    b, r = adjoint(sketch.vectors) @ dropped, adjoint(sketch.vectors) @ gradient
+    values, turn = eigh(adjoint(b) @ (b / gaps))
+    if count(values < 0) != count(gaps < 0) or count(values == 0):
+        return math.inf
+    along = adjoint(b @ turn) @ (r / gaps)
+    return float(xp.sum(squared_norms(r, axis=1) / gaps[:, 0]) - xp.sum(squared_norms(along, axis=1) / values))

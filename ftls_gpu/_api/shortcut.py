@@ -6,17 +6,18 @@ usual way.
 
 import math
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ftls_gpu._backends import dispatch, pair
+from ftls_gpu._backends.adjustment import Adjustment
 from ftls_gpu._backends.estimates import blas_chain, summation_error
 from ftls_gpu._models.covariance import FromMoments
 from ftls_gpu._models.error_model import ErrorModel
 from ftls_gpu._models.transform import Coordinates, Correction
 from ftls_gpu._numerics.linalg import Array
-from ftls_gpu._numerics.precision import DOUBLE, SINGLE
+from ftls_gpu._numerics.precision import DOUBLE, SINGLE, Precision
 from ftls_gpu._results import trend
 from ftls_gpu._results.details import Details
 from ftls_gpu._results.result import TLSResult
@@ -27,7 +28,9 @@ from ftls_gpu._solvers.solution.subspace import Subspace
 # Beyond these sizes, choosing among the strategies gains more than it costs.
 _MOST_ENTRIES, _MOST_COLUMNS = 4_000_000, 128
 # Up to so many entries, a joined copy takes less time than the calls it saves; and a centred one stays in the cache.
-_MOST_JOINED, _MOST_CENTRED = 7000, 200_000
+_MOST_JOINED, _MOST_CENTRED = 7000, 100_000
+# The rows that give a guess at the means, and the most by which a poor guess may magnify rounding errors.
+_GUESS_ROWS, _MOST_GROWTH = 500, 3.0
 # Means whose energy is this many times σ₁² may have lost digits that matter.
 _LARGE_OFFSET = 1e6
 _PRECISIONS = {np.dtype(np.float64): DOUBLE, np.dtype(np.float32): SINGLE}
@@ -35,26 +38,31 @@ _PROTOTYPE = np.zeros(0)
 _model = lru_cache(ErrorModel)
 
 
+class _Found(NamedTuple):
+    plane: direct.Plane
+    #: Of the centred data, if there are ``means``.
+    gram: Array
+    means: Array
+
+
 @np.errstate(all="ignore")
 def tls(A: Any, B: Any, centred: bool) -> TLSResult | None:
     if not (type(A) is type(B) is np.ndarray and 0 < A.ndim < 3 and B.shape in ((m := len(A),), (m, 1))):
         return None
     a, b, precision = A if A.ndim == 2 else A[:, None], B if B.ndim == 2 else B[:, None], _PRECISIONS.get(A.dtype)
-    k, means = a.shape[1] + 1, None
+    k = a.shape[1] + 1
     if not (precision and B.dtype == A.dtype and 1 < k <= _MOST_COLUMNS and 2 * k <= m <= _MOST_ENTRIES / k):
         return None
-    if centred and (precision is SINGLE or m * k > _MOST_CENTRED):
+    if centred and precision is SINGLE:
         return None
+    found = _centred(a, b) if centred else _plain(a, b, precision)
+    return _result(a, b, B.ndim == 1, *found) if found else None
 
-    if centred or m * k < _MOST_JOINED:
-        columns = np.empty((k, m))
-        columns[:-1], columns[-1:] = a.T, b.T
-        if centred:
-            means = np.add.reduce(columns, 1) / m
-            columns -= means[:, None]
-        gram, multiply = columns.dot(columns.T), partial(_multiplied, columns)
-        plane = direct.plane_of(gram, summation_error(blas_chain(m)), multiply, precision)
-    elif m * k < dispatch.TUNED_MIN_ENTRIES:
+
+def _plain(a: Array, b: Array, precision: Precision) -> _Found | None:
+    if a.size + b.size < _MOST_JOINED:
+        return _from_columns(_columns(a, b), precision)
+    if a.size + b.size < dispatch.TUNED_MIN_ENTRIES:
         gram, chain = pair.gram(a, b)
         plane = direct.plane_of(gram, summation_error(chain), partial(pair.multiplied, a, b), precision)
     else:
@@ -62,17 +70,58 @@ def tls(A: Any, B: Any, centred: bool) -> TLSResult | None:
         with passes.single_threaded_blas():
             gram = passes.gram()
             plane = direct.plane_of(gram, passes.gram_error(), partial(direct.multiplied, passes), precision)
-    if plane is None or (means is not None and not m * means.dot(means) <= _LARGE_OFFSET * plane.largest):
-        return None
-    return _result(a, b, B.ndim == 1, gram, means, plane)
+    return plane and _Found(plane, gram, None)
 
 
-def _multiplied(columns: Array, vector: Array) -> tuple[Array, float]:
-    image = vector.dot(columns)
-    return columns.dot(image), float(image.dot(image))
+def _centred(a: Array, b: Array) -> _Found | None:
+    if a.size + b.size < _MOST_CENTRED:
+        columns = _columns(a, b)
+        means = np.add.reduce(columns, 1) / len(a)
+        columns -= means[:, None]
+        found = _from_columns(columns, DOUBLE, means)
+    else:
+        found = _about_a_guess(a, b)
+    return found if found and len(a) * found.means.dot(found.means) <= _LARGE_OFFSET * found.plane.largest else None
 
 
-def _result(a: Array, b: Array, is_vector: bool, gram: Array, means: Array | None, plane: direct.Plane) -> TLSResult:
+def _columns(a: Array, b: Array) -> Array:
+    columns = np.empty((a.shape[1] + 1, len(a)))
+    columns[:-1], columns[-1:] = a.T, b.T
+    return columns
+
+
+def _from_columns(columns: Array, precision: Precision, means: Array = None) -> _Found | None:
+    def multiply(vector: Array) -> tuple[Array, float]:
+        image = vector.dot(columns)
+        return columns.dot(image), float(image.dot(image))
+
+    gram = columns.dot(columns.T)
+    plane = direct.plane_of(gram, summation_error(blas_chain(columns.shape[1])), multiply, precision)
+    return plane and _Found(plane, gram, means)
+
+
+def _about_a_guess(a: Array, b: Array) -> _Found | None:
+    """One read, about the means of a few rows. A column of ones beside them gives the rest of the true means."""
+    m, step = len(a), len(a) // _GUESS_ROWS | 1
+    guess = _columns(a[::step], b[::step]).mean(axis=1)
+    passes = dispatch.passes_for([a, b], _PROTOTYPE, Adjustment(None, guess, np.ones(guess.size), ones=True))
+
+    def multiply(vector: Array) -> tuple[Array, float]:
+        pulled, cost = direct.multiplied(passes, np.append(vector, -rest.dot(vector)))
+        return pulled[:-1] - pulled[-1] * rest, cost
+
+    with passes.single_threaded_blas():
+        with_ones = passes.gram()
+        rest = with_ones[-1, :-1] / m
+        gram = with_ones[:-1, :-1] - m * (rest * rest[:, None])
+        # Taking the rest off magnifies the error by this much. The largest entry is a lower bound on the norm.
+        if not (growth := (1 + np.sqrt(m * rest.dot(rest) / gram.diagonal().max())) ** 2) < _MOST_GROWTH:
+            return None
+        plane = direct.plane_of(gram, growth * passes.gram_error(), multiply, DOUBLE)
+    return plane and _Found(plane, gram, guess + rest)
+
+
+def _result(a: Array, b: Array, is_vector: bool, plane: direct.Plane, gram: Array, means: Array) -> TLSResult:
     (m, n), normal, cost, centred = a.shape, plane.normal[:, None], plane.cost, means is not None
     x, kept, model = normal[:n] / -normal.item(n), Subspace(normal, False), _model(centred, m)
     coordinates = None if means is None else Coordinates(means, np.ones(n + 1), False, None, None, float(m))

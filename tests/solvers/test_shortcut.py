@@ -8,6 +8,10 @@ import pytest
 
 import ftls_gpu as ft
 from ftls_gpu._api import shortcut
+from tests import problems
+from tests.oracle import Oracle, joined
+
+SEEDS = 60
 
 
 def drawn(seed):
@@ -52,3 +56,56 @@ def test_it_leaves_all_else_to_the_usual_way(centred, fault):
         A[:, 0] = A[:, 1]
     scale = {"huge": 1e170, "tiny": 1e-170}.get(fault, 1)
     assert shortcut.tls(scale * A, scale * b, centred) is None
+
+
+def conditioned(seed):
+    """Sizes on both sides of each threshold, with gaps, conditions and scales on both sides of what can be proved."""
+    rng = np.random.default_rng(seed)
+    n = int(rng.choice([1, 2, 5, 23, 24, 47, 48, 90]))
+    m = max(int(rng.choice([3000, 9000, 90_000, 120_000, 330_000])) // (n + 1), 2 * n + 2)
+    A, B = problems.conditioned(10 ** rng.uniform(0, 5), m, n, ratio=1 + 10 ** rng.uniform(-2, 3), seed=seed)
+    scale, order = 10 ** rng.uniform(-12, 12), rng.choice(["C", "F"])
+    return np.asarray(scale * A, order=order), scale * B[:, 0], rng
+
+
+@pytest.fixture(params=["on NumPy", "compiled"])
+def either_way(request):
+    if request.param == "compiled":
+        request.getfixturevalue("compiled")
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_every_size_keeps_the_promise(either_way, dtype):
+    taken = 0
+    for seed in range(SEEDS):
+        A, b = (M.astype(dtype) for M in conditioned(seed)[:2])
+        if fit := shortcut.tls(A, b, False):
+            Oracle(A, b).check_exact(fit)
+            taken += 1
+    assert taken > SEEDS / 8
+
+
+@pytest.mark.parametrize("sort", [False, True])
+def test_every_size_keeps_the_promise_with_an_intercept(either_way, sort):
+    taken = 0
+    for seed in range(SEEDS):
+        A, b, rng = conditioned(seed)
+        order, level = np.argsort(b) if sort else slice(None), np.abs(b).max() * 10 ** rng.uniform(-3, 2.5)
+        A, b = A[order] + level * rng.standard_normal(A.shape[1]), b[order] + level
+        if fit := shortcut.tls(A, b, True):
+            C = joined(A, b).astype(np.longdouble)
+            means = C.mean(axis=0)
+            Oracle(A - means[:-1], b - means[-1]).check_exact(fit)
+            terms = np.append(-means[:-1] * fit.x, means[-1])
+            assert abs(fit.intercept - terms.sum()) <= 1e-13 * (
+                np.abs(terms).sum() + np.abs(C - means).max() * np.abs(fit.x).sum()
+            )
+            taken += 1
+    assert taken > SEEDS / 4
+
+
+def test_rows_that_mislead_the_guess_at_the_means_do_not_change_the_answer(either_way):
+    A, b = problems.planted(100_000, 2)
+    A[:: len(A) // shortcut._GUESS_ROWS | 1] += 1e6
+    assert shortcut.tls(A, b, True) is None
+    Oracle(A - A.mean(axis=0), b - b.mean()).check_exact(ft.tls(A, b, fit_intercept=True))

@@ -103,18 +103,24 @@ class GenericPasses(Passes):
         """One block of C, from these ``rows`` of each matrix."""
         dtype = self.prototype.dtype
         pieces = [_widened(piece, dtype, densify) if is_sparse(piece) else piece for piece in pieces]
-        if self.adjustment:
-            pieces = self.adjustment.of_rows(rows).applied(pieces)
-        if self.xp is not np:
-            block = self.xp.concat([self.xp.astype(piece, dtype) for piece in pieces], axis=1)
-        elif densify:
-            block = np.concatenate(pieces, axis=1, dtype=dtype)
+        adjustment = self.adjustment and self.adjustment.of_rows(rows)
+        if adjustment and self.xp is np and densify:
+            block = adjustment.joined(pieces)
         else:
-            import scipy.sparse
-
-            block = scipy.sparse.hstack([scipy.sparse.csr_array(piece, dtype=dtype) for piece in pieces], "csr")
-            block.sum_duplicates()
+            block = self._side_by_side(adjustment.applied(pieces) if adjustment else pieces, densify)
         return block if self.scale == 1.0 else block * self.scale
+
+    def _side_by_side(self, pieces: Sequence[Matrix], densify: bool) -> Matrix:
+        dtype = self.prototype.dtype
+        if self.xp is not np:
+            return self.xp.concat([self.xp.astype(piece, dtype) for piece in pieces], axis=1)
+        if densify:
+            return np.concatenate(pieces, axis=1, dtype=dtype)
+        import scipy.sparse
+
+        block = scipy.sparse.hstack([scipy.sparse.csr_array(piece, dtype=dtype) for piece in pieces], "csr")
+        block.sum_duplicates()
+        return block
 
 
 def _widened(matrix: Matrix, dtype: Any, densify: bool) -> Matrix:

@@ -15,7 +15,7 @@ from ftls_gpu._numerics.linalg import Array
 
 from . import blas, compiling
 from .cpu.estimates import gram_loop, host_estimates, is_narrow_product, is_worth_threads, slowness_of
-from .estimates import Estimates
+from .estimates import Estimates, blas_chain
 from .generic import GenericPasses
 from .hashing import Operator, SparseSign
 from .matrices import is_sparse
@@ -23,15 +23,21 @@ from .pair import gram_in_place
 from .passes import Product, added
 from .sampling import Candidates
 
+# The rows of a block over its columns, so that adding up the blocks' Gram matrices takes little of the time.
+_GRAM_HEIGHT = 20
+
 
 class InPlacePasses(GenericPasses):
     """BLAS reads plain float64 where it lies, with no joined block."""
+
+    def single_gram(self) -> Array:
+        return InPlacePasses.gram(self)
 
     def gram(self) -> Array:
         if not self._is_plain:
             return super().gram()
         A, B = self.matrices
-        return reduce(iadd, (gram_in_place(A[rows], B[rows]) for rows in self._spans(self.k**2)))
+        return reduce(iadd, (gram_in_place(A[rows], B[rows]) for rows in self._spans(_GRAM_HEIGHT * self.k**2)))
 
     def product(self, basis: Array, with_normal: bool = True) -> Product:
         if not self._is_plain:
@@ -45,6 +51,12 @@ class InPlacePasses(GenericPasses):
 
         return Product(*reduce(added, map(of_rows, self._spans(0))))
 
+    def _longest_sum(self) -> float:
+        if not self._is_plain:
+            return super()._longest_sum()
+        spans = self._spans(_GRAM_HEIGHT * self.k**2)
+        return blas_chain(min(spans[0].stop, self.m)) + len(spans)
+
     @property
     def _is_plain(self) -> bool:
         is_pair = len(self.matrices) == 2 and self.scale == 1.0 and not self.adjustment and not self.sparse
@@ -56,7 +68,8 @@ class InPlacePasses(GenericPasses):
 
 
 class HostPasses(InPlacePasses):
-    _gram_was_compiled = False
+    #: Of the last Gram matrix, if there was one.
+    _gram_was_compiled: bool | None = None
 
     def sketch(self, sketcher: Operator) -> Array:
         if not isinstance(sketcher, SparseSign):
@@ -90,6 +103,10 @@ class HostPasses(InPlacePasses):
     def estimates(self) -> Estimates:
         return self._estimates
 
+    def gram_error(self, single: bool = False) -> float:
+        """On NumPy, `single_gram` is formed in double precision."""
+        return super().gram_error(single and self._gram_was_compiled is not False)
+
     def single_threaded_blas(self) -> AbstractContextManager[None]:
         has_threads = compiling.has_started() and is_worth_threads(self.k, self.entries, self.sparse)
         return blas.one_thread() if has_threads else nullcontext()
@@ -118,7 +135,7 @@ class HostPasses(InPlacePasses):
         """The pass of this name, on NumPy or compiled. If it has several loops, ``loop`` says which this call needs."""
 
         def run(compiled: bool) -> Any:
-            if name == "gram":
+            if name in ("gram", "single_gram"):
                 self._gram_was_compiled = compiled
             if not compiled:
                 return getattr(InPlacePasses, name)(self, *arguments)

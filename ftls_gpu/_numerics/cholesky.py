@@ -3,16 +3,18 @@
 The array API has the factorization but no triangular solve, so that is done here by blocks.
 """
 
+import sys
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from .linalg import Array, adjoint, count, identity, is_finite, namespace, real_part
 
 _BLOCK = 128
-# NumPy's factorization copies the matrix twice. Avoiding that is worth 1.25× on a fit with 2,000 columns (Zen 3).
-_IN_PLACE_SIZE = 256
+# SciPy factors in place, where NumPy copies the matrix twice. That gains 1.25× on a fit with 2,000 columns (Zen 3). It
+# matters from the first size on, and repays importing SciPy from the second.
+_IN_PLACE_SIZE, _IMPORT_SIZE = 256, 1800
 
 
 class Factor(Protocol):
@@ -25,6 +27,10 @@ class Factor(Protocol):
         """L⁻ᴴ ``vectors``"""
 
 
+def uses_scipy(xp: Any, size: int) -> bool:
+    return xp is np and size > (_IN_PLACE_SIZE if "scipy.linalg" in sys.modules else _IMPORT_SIZE)
+
+
 def factor(hermitian: Array, shift: float, lift: Array = None) -> Factor | None:
     """L with L Lᴴ = ``hermitian`` + ``shift`` I + ``lift`` ``lift``ᴴ; None unless that is positive definite."""
     xp, size = namespace(hermitian), hermitian.shape[0]
@@ -33,7 +39,7 @@ def factor(hermitian: Array, shift: float, lift: Array = None) -> Factor | None:
     else:
         matrix = lift * adjoint(lift) if lift.shape[1] == 1 else lift @ adjoint(lift)
         matrix += hermitian
-    in_place = xp is np and size > _IN_PLACE_SIZE
+    in_place = uses_scipy(xp, size)
     try:
         lower = _in_place(matrix, shift) if in_place else xp.linalg.cholesky(matrix + shift * identity(size, matrix))
         # cuSOLVER's factorization is reported to fail without saying so, and LAPACK's may let a NaN through.

@@ -14,6 +14,9 @@ import numpy as np
 Array: TypeAlias = Any
 
 _SMALL = 2**18
+# A temporary of more entries may go back to the system when it is freed, and faulting it in again takes longer than
+# the arithmetic.
+_PIECE = 2**15
 
 
 def namespace(array: Array) -> Any:
@@ -70,6 +73,8 @@ def real_part(array: Array) -> Array:
 
 def squared_norms(matrix: Array, axis: int | None = None) -> Array:
     xp = namespace(matrix)
+    if xp is np and axis is None and matrix.ndim == 2 and (pieces := min(matrix.size // _PIECE, len(matrix))) > 1:
+        return np.add.reduce([squared_norms(rows.ravel("K")) for rows in np.array_split(matrix, pieces)])
     magnitudes = xp.abs(matrix) if is_complex(matrix) else matrix
     return (np.add.reduce if xp is np else xp.sum)(magnitudes * magnitudes, axis=axis)
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ftls_gpu._backends import blas
 from ftls_gpu._backends.problem import Problem
 from ftls_gpu._numerics import cholesky
 from ftls_gpu._numerics.cholesky import Factor
@@ -61,7 +62,8 @@ def from_rows(problem: Problem, gram: Array, share: float = 1.0) -> Start | Unpr
     if low is None or (above := low.floor - 2 * low.error) <= low.below / share + 4 * low.error:
         return _NO_GAP
     proof = KnownGap(Gap(above, 1 + 3 * low.error / above), gram if share == 1 else None)
-    return Start(low.vectors, low.factor, proof, low.next_value, _appraisal(gram, low) if share == 1 else None)
+    appraisal = _appraisal(gram, low.vectors, low.error) if share == 1 else None
+    return Start(low.vectors, low.factor, proof, low.next_value, appraisal)
 
 
 def from_sketch(problem: Problem, gram: Array, rows: int) -> Start | Unproven:
@@ -90,10 +92,11 @@ def from_single(problem: Problem, gram: Array, margin: float) -> Start | Unprove
     low = _low_end(problem, gram, BACKWARD_ERROR, expected_single_error(gram, problem.m))
     if low is None or low.floor <= low.below:
         return _NO_GAP
-    bound = problem.passes.gram_error(single=True) * norm(gram) + low.error
+    bound = (problem.passes.gram_error(single=True) + BACKWARD_ERROR) * norm(gram)
     if low.floor - low.below > margin * bound:
         above = low.floor - 2 * bound
-        return Start(low.vectors, low.factor, KnownGap(Gap(above, 1 + 3 * bound / above), gram), low.next_value)
+        proof = KnownGap(Gap(above, 1 + (bound + 2 * low.error) / above), gram)
+        return Start(low.vectors, low.factor, proof, low.next_value, _appraisal(gram, low.vectors, bound))
     lift = math.sqrt(low.next_value) * low.vectors
     with algebra(problem):
         factor = cholesky.factor(gram, -low.below, lift)
@@ -164,14 +167,15 @@ def sketch_seconds(problem: Problem, rows: int, kind: str) -> float:
 
 def algebra(problem: Problem) -> AbstractContextManager[None]:
     """The setting for k×k factorizations. NumPy and SciPy each have threads, which spin against each other."""
-    return problem.passes.single_threaded_blas() if problem.k < _THREADED_COLUMNS else nullcontext()
+    if problem.k >= _THREADED_COLUMNS:
+        return nullcontext()
+    return blas.one_thread() if cholesky.uses_scipy(problem.xp, problem.k) else problem.passes.single_threaded_blas()
 
 
-def _appraisal(gram: Array, low: _LowEnd) -> Appraisal:
-    with_gram = gram @ low.vectors
-    values = diagonal(adjoint(low.vectors) @ with_gram)
-    residual, total = norm(with_gram - low.vectors * values), float(namespace(gram).sum(diagonal(gram)))
-    return Appraisal(to_numpy(values), low.error, residual + low.error, total)
+def _appraisal(gram: Array, vectors: Array, error: float) -> Appraisal:
+    products = gram @ vectors
+    values, total = diagonal(adjoint(vectors) @ products), float(namespace(gram).sum(diagonal(gram)))
+    return Appraisal(to_numpy(values), error, norm(products - vectors * values) + error, total)
 
 
 def _low_end(

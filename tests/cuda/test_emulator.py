@@ -28,7 +28,7 @@ def places(pattern):
         pytest.param(file, match.span(), id=f"{file}:{source.count(chr(10), 0, match.start()) + 1}")
         for file, source in SOURCES.items()
         for match in re.finditer(pattern, source)
-        if file == "gram" or match.start() > source.index("#line")
+        if file == "gram" or match.start() > source.index(f'#line 1 "{file}.cu"')
     ]
 
 

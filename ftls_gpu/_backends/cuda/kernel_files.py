@@ -1,5 +1,6 @@
 """The kernels' source, and how it is compiled."""
 
+import re
 from pathlib import Path
 
 # No fast math: NaN and infinity must survive, as they are how bad input is found.
@@ -11,6 +12,18 @@ FOLDER = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.p
 
 
 def source(name: str) -> str:
-    """A file's kernels after the shared header. CuPy's cache would not notice a change in an included file."""
-    header, kernels = ((FOLDER / file).read_text(encoding="ascii") for file in ("common.cuh", f"{name}.cu"))
-    return f'{header}#line 1 "{name}.cu"\n{kernels}'
+    """A file's kernels after the shared header, all in one text.
+
+    CuPy's cache would miss a change in an included file.
+    """
+    return _expanded("common.cuh") + _expanded(f"{name}.cu")
+
+
+def _expanded(file: str) -> str:
+    text = (FOLDER / file).read_text(encoding="ascii")
+
+    def included(match: re.Match[str]) -> str:
+        following = text.count("\n", 0, match.end()) + 2
+        return f'{_expanded(match[1])}#line {following} "{file}"'
+
+    return f'#line 1 "{file}"\n' + re.sub(r'^#include "(.+)"$', included, text, flags=re.MULTILINE)

@@ -44,10 +44,7 @@ def _host_facts() -> Iterator[tuple[str, str]]:
     try:
         from ftls_gpu._backends.cpu.threads import thread_limit
 
-        yield (
-            "CPU",
-            f"{thread_limit()} threads; loops are compiled, once that pays, from {TUNED_MIN_ENTRIES:,} entries on",
-        )
+        yield "CPU", f"{thread_limit()} threads; loops are compiled once that pays"
     except ImportError as error:
         yield "CPU", f"Numba fails to import, so large problems will too: {error}"
 

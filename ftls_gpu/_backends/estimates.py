@@ -7,6 +7,14 @@ from ftls_gpu._numerics.precision import ROUNDOFF
 
 #: The usual bound on the error of `Passes.single_gram`, over its norm: that of 128 additions in single precision.
 SINGLE_GRAM_ERROR = (16 + 128 / 4) * 2.0**-24
+#: Cᴴ(C V) is summed over this many rows at a time. Solvers take it for exact, and in a longer chain of additions the
+#: roundings of repeated rows would add up to more than the promise allows.
+PRODUCT_ROWS = 256
+
+
+def product_rows(k: int, entries_a_row: float) -> int:
+    """`PRODUCT_ROWS`, or more if they would have few entries beside the sum that they go into."""
+    return max(PRODUCT_ROWS, int(4 * k / max(entries_a_row, 1)))
 
 
 def summation_error(chain: float) -> float:

@@ -20,7 +20,7 @@ from .generic import GenericPasses
 from .hashing import Operator, SparseSign
 from .matrices import is_sparse
 from .pair import gram_in_place
-from .passes import Product, added
+from .passes import Product, added, pulled_back
 from .sampling import Candidates
 
 # The rows of a block over its columns, so that adding up the blocks' Gram matrices takes little of the time.
@@ -31,6 +31,7 @@ class InPlacePasses(GenericPasses):
     """BLAS reads plain float64 where it lies, with no joined block."""
 
     def single_gram(self) -> Array:
+        # Not self.gram(), which a subclass would count as another job for the compiler.
         return InPlacePasses.gram(self)
 
     def gram(self) -> Array:
@@ -47,7 +48,8 @@ class InPlacePasses(GenericPasses):
         def of_rows(rows: slice) -> tuple[Any, ...]:
             a, b = A[rows], B[rows]
             image, total = a @ basis[:n] + b @ basis[n:], np.einsum("ij,ij", a, a) + np.einsum("ij,ij", b, b)
-            return np.concatenate([a.T @ image, b.T @ image]) if with_normal else None, image.T @ image, float(total)
+            normal = np.concatenate([pulled_back(a, image), pulled_back(b, image)]) if with_normal else None
+            return normal, image.T @ image, float(total)
 
         return Product(*reduce(added, map(of_rows, self._spans(0))))
 
@@ -77,16 +79,16 @@ class HostPasses(InPlacePasses):
         return self._either("sketch", sketcher)
 
     def gram(self) -> Array:
-        return self._either("gram", loop=not self.sparse and gram_loop(self.k))
+        return self._either("gram", variant=not self.sparse and gram_loop(self.k))
 
     def single_gram(self) -> Array:
-        return self._either("single_gram", loop=gram_loop(self.k) == "panels")
+        return self._either("single_gram", variant=gram_loop(self.k) == "panels")
 
     def r_factor(self) -> Array:
         return self._either("r_factor")
 
     def product(self, basis: Array, with_normal: bool = True) -> Product:
-        return Product(*self._either("product", basis, with_normal, loop=is_narrow_product(basis.shape[1], self.k)))
+        return Product(*self._either("product", basis, with_normal, variant=is_narrow_product(basis.shape[1], self.k)))
 
     def column_norms(self) -> Array:
         return self._either("column_norms")
@@ -95,7 +97,7 @@ class HostPasses(InPlacePasses):
         return float(self._either("residual", basis))
 
     def row_norms(self, weights: Array, triangular: bool = False) -> Array:
-        return self._either("row_norms", weights, triangular, loop=triangular)
+        return self._either("row_norms", weights, triangular, variant=triangular)
 
     def top_rows(self, weights: Array, count: int, seed: int) -> Candidates:
         return Candidates(*self._either("top_rows", weights, count, seed))
@@ -131,8 +133,11 @@ class HostPasses(InPlacePasses):
         stored = [(M.dtype.char == "f", M.indices.dtype.char if is_sparse(M) else "") for M in self.matrices]
         return *stored, self.sparse, bool(self.adjustment)
 
-    def _either(self, name: str, *arguments: Any, loop: Hashable = False) -> Any:
-        """The pass of this name, on NumPy or compiled. If it has several loops, ``loop`` says which this call needs."""
+    def _either(self, name: str, *arguments: Any, variant: Hashable = False) -> Any:
+        """The pass of this name, on NumPy or compiled.
+
+        If it has several loops, ``variant`` says which this call needs.
+        """
 
         def run(compiled: bool) -> Any:
             if name in ("gram", "single_gram"):
@@ -144,4 +149,4 @@ class HostPasses(InPlacePasses):
 
         # SciPy takes some 30 ns longer than a loop over a stored entry, and NumPy 2 ns over a dense one.
         saving = max(self.entries, self.whole) * (3e-8 if self.sparse else 2e-9)
-        return compiling.either((name, loop, self._types), partial(run, True), partial(run, False), saving)
+        return compiling.either((name, variant, self._types), partial(run, True), partial(run, False), saving)

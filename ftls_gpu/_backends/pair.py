@@ -1,4 +1,4 @@
-"""Two passes over a small A and one response, for callers that cannot spare the time to set up a back end."""
+"""The Gram matrix of two NumPy arrays, and a product, for callers that cannot spare the time to set up a back end."""
 
 from functools import partial
 
@@ -9,6 +9,7 @@ from ftls_gpu._numerics.linalg import Array
 from . import compiling
 from .cpu.estimates import NARROW_COLUMNS, tile_chain
 from .estimates import blas_chain
+from .passes import pulled_back
 
 
 def gram(A: Array, B: Array) -> tuple[Array, float]:
@@ -32,7 +33,7 @@ def multiplied(A: Array, B: Array, vector: Array) -> tuple[Array, float]:
     """Cᵀ(C v) and ‖C v‖²."""
     A, B = A.astype(np.float64, copy=False), B.astype(np.float64, copy=False)
     image = A @ vector[:-1] + B[:, 0] * vector[-1]
-    return np.concatenate([image @ A, image @ B]), float(image.dot(image))
+    return np.append(pulled_back(A, image[:, None]), pulled_back(B, image[:, None])), float(image.dot(image))
 
 
 def _gram_by_blas(A: Array, B: Array) -> tuple[Array, float]:

@@ -32,7 +32,7 @@ from ftls_gpu._numerics.linalg import (
 )
 
 from . import sampling
-from .estimates import SINGLE_GRAM_ERROR, Estimates, array_estimates, summation_error
+from .estimates import PRODUCT_ROWS, SINGLE_GRAM_ERROR, Estimates, array_estimates, product_rows, summation_error
 from .hashing import Operator
 from .host_memory import free_host_memory
 from .matrices import Matrix, dense, is_sparse
@@ -96,7 +96,7 @@ class Passes(ABC):
 
         def of_block(block: Matrix, _: int) -> Product:
             image, total = block @ basis, float(squared_norms(_values(block)))
-            return Product(_adjoint(block) @ image if with_normal else None, gram_of(image), total)
+            return Product(pulled_back(block, image) if with_normal else None, gram_of(image), total)
 
         return Product(*self._over_blocks(of_block, added))
 
@@ -229,6 +229,30 @@ def stacked(pieces: Sequence[Array]) -> Array:
 def first_sampled(first: int, step: int, start: int) -> int:
     """Where the rows ``first::step`` begin in a block that starts at row ``start``."""
     return max(first - start, (first - start) % step)
+
+
+def pulled_back(block: Matrix, image: Array) -> Array:
+    """``block``ᴴ ``image``, summed over a few rows at a time: see `PRODUCT_ROWS`."""
+    xp, (m, k), width = namespace(image), block.shape, image.shape[1]
+    # SciPy takes as long to slice as to multiply a few thousand entries.
+    step = max(product_rows(k, block.nnz / m), 8 * PRODUCT_ROWS) if is_sparse(block) else PRODUCT_ROWS
+    if m <= max(step, 4 * PRODUCT_ROWS):
+        return _adjoint(block) @ image
+    if is_sparse(block):
+        columns = _adjoint(block).tocsc()
+        return sum(_column_view(columns, first, step) @ image[first : first + step] for first in range(0, m, step))
+    whole = m - m % step
+    images = xp.reshape(image[:whole, :], (-1, step, width))
+    stack = (xp.conj(images) if is_complex(image) else images).mT @ xp.reshape(block[:whole, :], (-1, step, k))
+    total = adjoint(xp.sum(stack, axis=0))
+    return total + adjoint(block[whole:, :]) @ image[whole:, :] if whole < m else total
+
+
+def _column_view(csc: Matrix, first: int, most: int) -> Matrix:
+    """A slice of the columns, made in a third of the time that SciPy's indexing takes."""
+    pointers = csc.indptr[first : first + most + 1]
+    stored, shape = slice(int(pointers[0]), int(pointers[-1])), (csc.shape[0], len(pointers) - 1)
+    return type(csc)((csc.data[stored], csc.indices[stored], pointers - pointers[0]), shape=shape)
 
 
 def _adjoint(block: Matrix) -> Matrix:

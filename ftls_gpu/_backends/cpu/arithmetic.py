@@ -1,5 +1,7 @@
 """What the passes do with one tile of ``rows`` rows, dense or sparse. All matrices are padded."""
 
+from typing import NamedTuple
+
 from ftls_gpu._numerics.linalg import Array
 
 from .compiler import inner, scalar
@@ -34,6 +36,24 @@ def indexed_add(values: Array, indices: Array, begin: int, end: int, factor: flo
     while p < stop:
         out[unsigned(indices[p])] += factor * values[p]
         p += unsigned(1)
+
+
+class Settled(NamedTuple):
+    """Where a running sum is moved every so many rows, so that its chain of additions stays short."""
+
+    total: Array
+    rows: int
+
+
+@scalar
+def settle(running: Array, settled: Settled, start: int, stop: int, size: int) -> None:
+    """Call it after the rows from ``start`` to ``stop`` of ``size``. What would be rounded off stays in ``running``."""
+    if start // settled.rows != stop // settled.rows or stop == size:
+        for i in range(running.shape[0]):
+            for j in range(running.shape[1]):
+                before = settled.total[i, j]
+                settled.total[i, j] = after = before + running[i, j]
+                running[i, j] -= after - before
 
 
 @inner

@@ -17,8 +17,10 @@ from .simd import add_flat_vector, prefetch
 from .sources import Compressed, Strided
 from .tiles import Rows, by_type, unsigned
 
-# How far ahead to ask for the data, in entries.
-_LOOKAHEAD = 1024
+#: Returned in place of a squared norm, which duplicate entries would make wrong.
+MAY_HOLD_DUPLICATES = -np.inf
+# How far ahead to ask for sparse entries, and how much of a dense row to ask for at once.
+_LOOKAHEAD, _MOST_FETCHED = 256, 512
 
 
 class Narrow(NamedTuple):
@@ -58,8 +60,8 @@ def _both_ways_strided(slab: Strided, start: int, rows: int, sums: Narrow, with_
 
 
 def _forward_compressed(slab: Compressed, start: int, rows: int, sums: Narrow, at: int, with_total: bool) -> float:
-    for line in range(len(sums.vectors)):
-        vector, image = sums.vectors[line][at:], sums.images[line]
+    for v in range(len(sums.vectors)):
+        vector, image = sums.vectors[v][at:], sums.images[v]
         for i in range(rows):
             begin, end = slab.pointers[start + i], slab.pointers[start + i + 1]
             image[i] += indexed_dot(slab.values, slab.indices, begin, end, vector)
@@ -68,12 +70,12 @@ def _forward_compressed(slab: Compressed, start: int, rows: int, sums: Narrow, a
 
 def _both_ways_compressed(slab: Compressed, start: int, rows: int, sums: Narrow, with_total: bool) -> float:
     values, indices = slab.values, slab.indices
-    for line in range(len(sums.vectors)):
-        vector, image, out, begin = sums.vectors[line], sums.images[line], sums.normal[line], slab.pointers[start]
+    for v in range(len(sums.vectors)):
+        vector, image, out, begin = sums.vectors[v], sums.images[v], sums.normal[v], slab.pointers[start]
         for i in range(rows):
             end = slab.pointers[unsigned(start + i + 1)]
-            prefetch(values, begin + _LOOKAHEAD // 4)
-            prefetch(indices, begin + _LOOKAHEAD // 4)
+            prefetch(values, begin + _LOOKAHEAD)
+            prefetch(indices, begin + _LOOKAHEAD)
             image[i] += indexed_dot(values, indices, begin, end, vector)
             indexed_add(values, indices, begin, end, image[i], out)
             begin = end
@@ -85,7 +87,7 @@ def _checked_energy(slab: Compressed, start: int, stop: int) -> float:
     values, energy = slab.values[slab.pointers[start] : slab.pointers[stop]], 0.0
     for q in range(values.size):
         energy += np.float64(values[q]) ** 2
-    return energy if ascending(slab, start, stop) else -np.inf
+    return energy if ascending(slab, start, stop) else MAY_HOLD_DUPLICATES
 
 
 @inner
@@ -104,9 +106,9 @@ def ascending(slab: Compressed, start: int, stop: int) -> bool:
 
 
 def _backward_compressed(slab: Compressed, start: int, rows: int, sums: Narrow, at: int, with_total: bool) -> float:
-    for line in range(len(sums.vectors)):
+    for v in range(len(sums.vectors)):
         for i in range(rows):
-            _add_compressed_row(slab, start + i, sums.images[line, i], sums.normal[line], at)
+            _add_compressed_row(slab, start + i, sums.images[v, i], sums.normal[v], at)
     return 0.0
 
 
@@ -127,7 +129,7 @@ def _add_compressed_row(slab: Compressed, row: int, factor: float, out: Array, a
 
 
 @inner
-def _add_row_before(slab: Any, row: int, following: int, factor: float, out: Array, at: int) -> None:
+def _add_row_prefetching(slab: Any, row: int, following: int, factor: float, out: Array, at: int) -> None:
     """`add_row`, for rows in no order. It fetches the ``following`` one bit by bit, as a burst would stall it."""
     first, whole = slab.offset + row * slab.row_step, slab.columns - slab.columns % LANES
     soon = slab.offset + following * slab.row_step
@@ -144,12 +146,12 @@ def add_rows(rows: Rows, order: Array, factors: Array, start: int, stop: int, ou
     """``out += factors[start:stop] @ rows[order[start:stop]]``, for dense data with contiguous rows."""
     for place in range(start, stop):
         row, following = order[place], order[min(place + 1, order.size - 1)]
-        _add_row_before(rows.a, row, following, factors[place], out, 0)
-        _add_row_before(rows.b, row, following, factors[place], out, rows.a.columns)
+        _add_row_prefetching(rows.a, row, following, factors[place], out, 0)
+        _add_row_prefetching(rows.b, row, following, factors[place], out, rows.a.columns)
 
 
 def _fetch_strided(slab: Strided, row: int) -> None:
-    for j in range(0, min(slab.columns, _LOOKAHEAD // 2), 8):
+    for j in range(0, min(slab.columns, _MOST_FETCHED), 8):
         prefetch(slab.values, slab.offset + row * slab.row_step + j)
 
 
@@ -158,8 +160,8 @@ def _fetch_compressed(slab: Compressed, row: int) -> None:
 
 
 #: ``images += vectors @ slab[start : start + rows].T``. A strided slab needs contiguous rows or columns.
-#: If asked ``with_total``, it returns the rows' squared norm, less what `backward` returns; or −∞ if they may hold
-#: duplicates.
+#: If asked ``with_total``, either this or `backward` returns the rows' squared norm or MAY_HOLD_DUPLICATES, and the
+#: other zero.
 forward = by_type(_forward_strided, Strided, _forward_compressed)
 #: ``normal += images @ slab[start : start + rows]``
 backward = by_type(_backward_strided, Strided, _backward_compressed)

@@ -7,7 +7,7 @@ import numpy as np
 from ftls_gpu._backends import hashing
 from ftls_gpu._numerics.linalg import Array
 
-from .arithmetic import add_dots, energy, multiply, pull_back, sum_of_squares
+from .arithmetic import Settled, add_dots, energy, multiply, pull_back, settle, sum_of_squares
 from .compiler import NO, ZERO, entry, inner
 from .direct import Narrow, add_row, add_rows, backward, both_ways, fetch_row, forward
 from .emit import LANES
@@ -79,7 +79,7 @@ def r_factor(rows: Rows, tile: Array, work: Workspace, r: Array) -> None:
 
 
 @entry
-def narrow_product(rows: Rows, tile: Tile, view: Slab, sums: Narrow, with_total: bool) -> float:
+def narrow_product(rows: Rows, tile: Tile, view: Slab, sums: Narrow, settled: Settled, with_total: bool) -> float:
     """``view`` is the tile's memory. Returns the rows' squared norm if asked ``with_total``."""
     start, total = 0, 0.0
     while start < rows.size:
@@ -88,15 +88,16 @@ def narrow_product(rows: Rows, tile: Tile, view: Slab, sums: Narrow, with_total:
         both_ways(view, ZERO, loaded, sums, NO)
         total += energy(tile, loaded) if with_total else 0.0
         add_dots(sums.gram, sums.images, loaded)
+        settle(sums.normal, settled, start, start + loaded, rows.size)
         start += loaded
     return total
 
 
 @entry
-def direct_narrow_product(rows: Rows, sums: Narrow, with_total: bool) -> float:
+def direct_narrow_product(rows: Rows, sums: Narrow, settled: Settled, with_total: bool) -> float:
     """`narrow_product` without a tile, as many rows at a time as its images hold.
 
-    Returns the rows' squared norm if asked ``with_total``, or −∞ if they may hold duplicates and so need a tile.
+    Returns the rows' squared norm if asked ``with_total``, or MAY_HOLD_DUPLICATES if they need a tile.
     """
     n, height, total = rows.a.columns, sums.images.shape[1], 0.0
     for start in range(0, rows.size, height):
@@ -108,12 +109,13 @@ def direct_narrow_product(rows: Rows, sums: Narrow, with_total: bool) -> float:
         if total < 0:
             break
         add_dots(sums.gram, sums.images, loaded)
+        settle(sums.normal, settled, start, start + loaded, rows.size)
     return total
 
 
 @entry
 def block_product(
-    rows: Rows, tile: Tile, basis: Array, image: Array, normal: Array, gram: Array, with_total: bool
+    rows: Rows, tile: Tile, basis: Array, image: Array, normal: Array, settled: Settled, gram: Array, with_total: bool
 ) -> float:
     """An empty ``normal`` is left out, and so is the rows' squared norm unless asked ``with_total``."""
     total = 0.0
@@ -123,6 +125,7 @@ def block_product(
         multiply(tile, loaded, basis, image, upcoming(rows, start + loaded, loaded))
         if normal.size:
             pull_back(tile, loaded, image, normal)
+            settle(normal, settled, start, start + loaded, rows.size)
         add_product(gram, image.T, image, 0, True, NOTHING)
         total += energy(tile, loaded) if with_total else 0.0
         start += loaded

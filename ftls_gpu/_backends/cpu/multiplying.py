@@ -1,14 +1,18 @@
 """The fused product Cᵀ(C V), in the way that suits the number of vectors and the storage."""
 
-from functools import reduce
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
+from ftls_gpu._backends.estimates import PRODUCT_ROWS, product_rows
 from ftls_gpu._backends.passes import Product, added
 from ftls_gpu._numerics.linalg import Array
 
 from . import loops
-from .direct import Narrow
+from .arithmetic import Settled
+from .direct import MAY_HOLD_DUPLICATES, Narrow
 from .estimates import is_narrow_product
 from .reader import Reader
 from .sources import Compressed, strided
@@ -19,52 +23,61 @@ _NEAR_ENTRIES, _CACHED_ENTRIES = 2000, 2**15
 
 
 def product(reader: Reader, basis: Array, with_normal: bool, with_total: bool) -> Product:
+    """A narrow product includes the normal in any case."""
     k, width = basis.shape
-    narrow = is_narrow_product(width, k)
-    vectors = _lines(width, k, basis.T) if narrow else padded_copy(basis)
-
-    def task(part: range) -> Product:
-        if narrow:
-            return _narrow(reader, part, vectors, with_total)
-        tile = reader.product_tile()
-        image = aligned_zeros(capacity(tile), width)
-        normal, gram = aligned_zeros(k * with_normal, width), aligned_zeros(width, width)
-        slabs = reader.slabs(part)
-        total = sum(loops.block_product(rows, tile, vectors, image, normal, gram, with_total) for _, rows in slabs)
-        return Product(normal, gram, total)
-
+    if is_narrow_product(width, k):
+        vectors = _padded_rows(width, k, basis.T)
+        task = partial(_narrow, reader, vectors, with_total)
+    else:
+        vectors = padded_copy(basis)
+        task = partial(_block, reader, vectors, with_normal, with_total)
     normal, gram, total = reduce(lambda a, b: Product(*added(a, b)), reader.map(task, vectors.size))
     return Product(normal[:k, :width] if normal.size else None, mirrored(np.triu(gram[:width, :width])), float(total))
 
 
-def _narrow(reader: Reader, part: range, vectors: Array, with_total: bool) -> Product:
+def _block(reader: Reader, vectors: Array, with_normal: bool, with_total: bool, part: range) -> Product:
+    tile, width = reader.product_tile(), vectors.shape[1]
+    image, gram = aligned_zeros(capacity(tile), width), aligned_zeros(width, width)
+    normal = aligned_zeros(reader.k * with_normal, width)
+    settled = _settled(reader, normal)
+    outputs = image, normal, settled, gram
+    total = sum(loops.block_product(rows, tile, vectors, *outputs, with_total) for _, rows in reader.slabs(part))
+    return Product(settled.total + normal, gram, total)
+
+
+def _narrow(reader: Reader, vectors: Array, with_total: bool, part: range) -> Product:
     width, k = len(vectors), reader.k
 
-    def fresh(height: int) -> Narrow:
-        return Narrow(vectors, np.empty((width, height)), _lines(width, k), np.zeros((width, width)))
+    def run(loop: Callable[..., float], height: int, *tile: Any) -> Product:
+        sums = Narrow(vectors, np.empty((width, height)), _padded_rows(width, k), np.zeros((width, width)))
+        settled = _settled(reader, sums.normal)
+        totals = [loop(rows, *tile, sums, settled, with_total) for _, rows in reader.slabs(part)]
+        total = MAY_HOLD_DUPLICATES if MAY_HOLD_DUPLICATES in totals else sum(totals)
+        return Product((settled.total + sums.normal).T, sums.gram, total)
 
     # Leaving out the tile gains 1.3× on dense float32, and 1.8× on sparse rows (Zen 3).
     if reader.as_stored and all(source.contiguous_rows or source.contiguous_columns for source in reader.sources):
-        sums = fresh(_height(reader))
-        totals = [loops.direct_narrow_product(rows, sums, with_total) for _, rows in reader.slabs(part)]
-        if -np.inf not in totals:
-            return Product(sums.normal.T, sums.gram, sum(totals))
+        found = run(loops.direct_narrow_product, _height(reader))
+        if found.total != MAY_HOLD_DUPLICATES:
+            return found
     tile = sparse_tile(k) if reader.sparse else reader.dense_tile(_height(reader))
     view = Compressed(tile.values, tile.indices, tile.pointers, k) if isinstance(tile, SparseTile) else strided(tile)
-    sums = fresh(capacity(tile))
-    total = sum(loops.narrow_product(rows, tile, view, sums, with_total) for _, rows in reader.slabs(part))
-    return Product(sums.normal.T, sums.gram, total)
+    return run(loops.narrow_product, capacity(tile), tile, view)
+
+
+def _settled(reader: Reader, running: Array) -> Settled:
+    return Settled(np.zeros(running.shape), product_rows(reader.k, reader.entries / reader.m))
 
 
 def _height(reader: Reader) -> int:
     """Rows that are still in the cache for their second use. Columns are read in runs that are not too short."""
     if reader.by_rows:
-        return padded(_NEAR_ENTRIES * reader.m // max(reader.entries, reader.m) + 1, 4)
+        return padded(min(_NEAR_ENTRIES * reader.m // max(reader.entries, reader.m) + 1, PRODUCT_ROWS), 4)
     return padded(min(max(_CACHED_ENTRIES // reader.k, 64), 512), 16)
 
 
-def _lines(count: int, length: int, values: Array = 0.0) -> Array:
+def _padded_rows(count: int, length: int, values: Array = 0.0) -> Array:
     """Rows that are padded and aligned. Unlike with `aligned_zeros`, there are no more than asked for."""
-    lines = aligned_zeros(1, count * padded(length), multiple=1).reshape(count, -1)
-    lines[:, :length] = values
-    return lines
+    rows = aligned_zeros(1, count * padded(length), multiple=1).reshape(count, -1)
+    rows[:, :length] = values
+    return rows

@@ -50,8 +50,13 @@ def one_thread() -> Iterator[None]:
         _set_thread_counts([1] * len(before))
         yield
     finally:
-        _state.before = None
-        _set_thread_counts(before)
+        try:
+            _state.before = None
+            _set_thread_counts(before)
+        except BaseException:  # An interrupt must not leave the whole process on one thread.
+            _state.before = None
+            _set_thread_counts(before)
+            raise
 
 
 @contextlib.contextmanager

@@ -36,9 +36,10 @@ def means(problem: Problem, adjustment: Adjustment, all_columns: bool = False) -
         adjusted, last = problem.adjusted(adjustment._replace(ones=True)), _last_axis(problem)
         sums, _, total = adjusted.product(last)
         if (scale := adjusted.passes.scale) != 1.0:  # The squares of the ones may have underflowed.
-            sums = adjusted.product(last / scale).normal / scale
-        weight = largest_magnitude(sums[k:, :])
-        found = adjoint(sums[:k, :])[0, :] / weight
+            sums = adjusted.product(last / scale).normal
+        # Without the scale, a sum could overflow where its mean does not.
+        scaled_weight = largest_magnitude(sums[k:, :])
+        found, weight = adjoint(sums[:k, :])[0, :] / scaled_weight, scaled_weight / scale
         if not attempt and not taken.all():
             taken |= 2 * weight * np.abs(scale * to_numpy(found)) ** 2 > to_numpy(adjusted.column_norms())[:k]
         found = found * like(taken, found)

@@ -12,6 +12,7 @@ import threadpoolctl
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ftls_gpu as ft
+from ftls_gpu._backends import blas
 from ftls_gpu._backends.cpu import threads
 from ftls_gpu._bench import problems
 
@@ -140,3 +141,19 @@ def test_the_input_is_not_copied(storage, monkeypatch):
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         assert peak < 0.15 * problem.nbytes
+
+
+def test_an_interrupt_while_blas_is_released_does_not_leave_it_on_one_thread(monkeypatch):
+    set_counts, interrupts = blas._set_thread_counts, [KeyboardInterrupt()]
+
+    def interrupted(counts):
+        if max(counts) > 1 and interrupts:
+            raise interrupts.pop()
+        set_counts(counts)
+
+    monkeypatch.setattr(blas, "_set_thread_counts", interrupted)
+    monkeypatch.setattr(blas, "_is_the_only_thread", lambda: True)
+    before = blas.thread_counts()
+    with pytest.raises(KeyboardInterrupt), blas.one_thread():
+        pass
+    assert blas.thread_counts() == before

@@ -87,3 +87,10 @@ def test_ftls_reads_once_with_an_intercept(compiled, monkeypatch):
     C = centred(np.column_stack([A, b]), np.ones(len(b)))
     assert fit.cost == pytest.approx(np.sum((A @ fit.x + fit.intercept - b) ** 2) / (1 + fit.x @ fit.x), rel=1e-9)
     assert fit.cost <= 1.1 * np.linalg.eigvalsh(C.T @ C)[0]
+
+
+def test_a_sum_may_overflow_where_the_mean_does_not(host):
+    A, b = problems.planted(2000, 3)
+    fit, huge = host.tls(A + 5, b + 5, fit_intercept=True), 2.0**1015
+    scaled = host.tls(huge * (A + 5), huge * (b + 5), fit_intercept=True)
+    np.testing.assert_allclose(np.append(scaled.x, scaled.intercept / huge), np.append(fit.x, fit.intercept), 1e-10)

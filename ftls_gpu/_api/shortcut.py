@@ -4,6 +4,7 @@ It leaves out the checks of the input and the choice of a strategy. Whatever it 
 usual way.
 """
 
+import logging
 import math
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ import numpy as np
 from ftls_gpu._backends import dispatch, pair
 from ftls_gpu._backends.adjustment import Adjustment
 from ftls_gpu._backends.estimates import blas_chain, summation_error
+from ftls_gpu._backends.passes import Passes, pulled_back
 from ftls_gpu._models.covariance import FromMoments
 from ftls_gpu._models.error_model import ErrorModel
 from ftls_gpu._models.transform import Coordinates, Correction
@@ -21,25 +23,29 @@ from ftls_gpu._numerics.precision import DOUBLE, SINGLE, Precision
 from ftls_gpu._results import trend
 from ftls_gpu._results.details import Details
 from ftls_gpu._results.result import TLSResult
-from ftls_gpu._solvers.exact import direct
+from ftls_gpu._sketch.operators import sampling_step
+from ftls_gpu._solvers.exact import one_response
 from ftls_gpu._solvers.solution.fit import Moments
 from ftls_gpu._solvers.solution.subspace import Subspace
 
 # Beyond these sizes, choosing among the strategies gains more than it costs.
 _MOST_ENTRIES, _MOST_COLUMNS = 4_000_000, 128
-# Up to so many entries, a joined copy takes less time than the calls it saves; and a centred one stays in the cache.
-_MOST_JOINED, _MOST_CENTRED = 7000, 100_000
+# Up to so many entries, a joined copy takes less time than the calls it saves.
+_MOST_JOINED = 7000
+# Up to so many, a centred copy stays in the cache.
+_MOST_CENTRED = 100_000
 # The rows that give a guess at the means, and the most by which a poor guess may magnify rounding errors.
 _GUESS_ROWS, _MOST_GROWTH = 500, 3.0
 # Means whose energy is this many times σ₁² may have lost digits that matter.
-_LARGE_OFFSET = 1e6
+_MOST_OFFSET = 1e6
 _PRECISIONS = {np.dtype(np.float64): DOUBLE, np.dtype(np.float32): SINGLE}
 _PROTOTYPE = np.zeros(0)
+_log = logging.getLogger("ftls_gpu")
 _model = lru_cache(ErrorModel)
 
 
 class _Found(NamedTuple):
-    plane: direct.Plane
+    plane: one_response.Plane
     #: Of the centred data, if there are ``means``.
     gram: Array
     means: Array
@@ -56,6 +62,7 @@ def tls(A: Any, B: Any, centred: bool) -> TLSResult | None:
     if centred and precision is SINGLE:
         return None
     found = _centred(a, b) if centred else _plain(a, b, precision)
+    _log.debug("the shortcut gave %s answer", "the" if found else "no")
     return _result(a, b, B.ndim == 1, *found) if found else None
 
 
@@ -64,12 +71,14 @@ def _plain(a: Array, b: Array, precision: Precision) -> _Found | None:
         return _from_columns(_columns(a, b), precision)
     if a.size + b.size < dispatch.TUNED_MIN_ENTRIES:
         gram, chain = pair.gram(a, b)
-        plane = direct.plane_of(gram, summation_error(chain), partial(pair.multiplied, a, b), precision)
+        plane = one_response.plane_of(gram, summation_error(chain), partial(pair.multiplied, a, b), precision)
     else:
         passes = dispatch.passes_for([a, b], _PROTOTYPE)
         with passes.single_threaded_blas():
             gram = passes.gram()
-            plane = direct.plane_of(gram, passes.gram_error(), partial(direct.multiplied, passes), precision)
+            plane = one_response.plane_of(
+                gram, passes.gram_error(), partial(one_response.multiplied, passes), precision
+            )
     return plane and _Found(plane, gram, None)
 
 
@@ -81,7 +90,7 @@ def _centred(a: Array, b: Array) -> _Found | None:
         found = _from_columns(columns, DOUBLE, means)
     else:
         found = _about_a_guess(a, b)
-    return found if found and len(a) * found.means.dot(found.means) <= _LARGE_OFFSET * found.plane.largest else None
+    return found if found and len(a) * found.means.dot(found.means) <= _MOST_OFFSET * found.plane.largest else None
 
 
 def _columns(a: Array, b: Array) -> Array:
@@ -93,22 +102,18 @@ def _columns(a: Array, b: Array) -> Array:
 def _from_columns(columns: Array, precision: Precision, means: Array = None) -> _Found | None:
     def multiply(vector: Array) -> tuple[Array, float]:
         image = vector.dot(columns)
-        return columns.dot(image), float(image.dot(image))
+        return pulled_back(columns.T, image[:, None])[:, 0], float(image.dot(image))
 
     gram = columns.dot(columns.T)
-    plane = direct.plane_of(gram, summation_error(blas_chain(columns.shape[1])), multiply, precision)
+    plane = one_response.plane_of(gram, summation_error(blas_chain(columns.shape[1])), multiply, precision)
     return plane and _Found(plane, gram, means)
 
 
 def _about_a_guess(a: Array, b: Array) -> _Found | None:
     """One read, about the means of a few rows. A column of ones beside them gives the rest of the true means."""
-    m, step = len(a), len(a) // _GUESS_ROWS | 1
+    m, step = len(a), sampling_step(len(a) / _GUESS_ROWS)
     guess = _columns(a[::step], b[::step]).mean(axis=1)
     passes = dispatch.passes_for([a, b], _PROTOTYPE, Adjustment(None, guess, np.ones(guess.size), ones=True))
-
-    def multiply(vector: Array) -> tuple[Array, float]:
-        pulled, cost = direct.multiplied(passes, np.append(vector, -rest.dot(vector)))
-        return pulled[:-1] - pulled[-1] * rest, cost
 
     with passes.single_threaded_blas():
         with_ones = passes.gram()
@@ -117,18 +122,26 @@ def _about_a_guess(a: Array, b: Array) -> _Found | None:
         # Taking the rest off magnifies the error by this much. The largest entry is a lower bound on the norm.
         if not (growth := (1 + np.sqrt(m * rest.dot(rest) / gram.diagonal().max())) ** 2) < _MOST_GROWTH:
             return None
-        plane = direct.plane_of(gram, growth * passes.gram_error(), multiply, DOUBLE)
+        plane = one_response.plane_of(
+            gram, growth * passes.gram_error(), partial(_centred_product, passes, rest), DOUBLE
+        )
     return plane and _Found(plane, gram, guess + rest)
 
 
-def _result(a: Array, b: Array, is_vector: bool, plane: direct.Plane, gram: Array, means: Array) -> TLSResult:
+def _centred_product(passes: Passes, rest: Array, vector: Array) -> tuple[Array, float]:
+    """The passes are over rows that are ``rest`` away from their means, and a column of ones."""
+    pulled, cost = one_response.multiplied(passes, np.append(vector, -rest.dot(vector)))
+    return pulled[:-1] - pulled[-1] * rest, cost
+
+
+def _result(a: Array, b: Array, is_vector: bool, plane: one_response.Plane, gram: Array, means: Array) -> TLSResult:
     (m, n), normal, cost, centred = a.shape, plane.normal[:, None], plane.cost, means is not None
-    x, kept, model = normal[:n] / -normal.item(n), Subspace(normal, False), _model(centred, m)
+    x, space, model = normal[:n] / -normal.item(n), Subspace(normal, kept=False), _model(centred, m)
     coordinates = None if means is None else Coordinates(means, np.ones(n + 1), False, None, None, float(m))
     intercept = np.zeros(1) if means is None else means[n:] - means[:n].dot(x)
     details = Details(
         rows=m,
-        projection=Correction(coordinates, kept) if coordinates else kept,
+        projection=Correction(coordinates, space) if coordinates else space,
         notes=(),
         has_intercept=centred,
         uncertainty=FromMoments(Moments(gram, True), x, cost, 1.0, coordinates),

@@ -8,7 +8,6 @@ from importlib import metadata
 
 from ftls_gpu import __version__
 from ftls_gpu._backends.cuda import devices
-from ftls_gpu._backends.dispatch import TUNED_MIN_ENTRIES
 from ftls_gpu._bench import comparisons
 
 _PACKAGES = ("numpy", "scipy", "numba", "array-api-compat", "threadpoolctl", "cupy", "cuda-", "nvidia-", "torch", "jax")

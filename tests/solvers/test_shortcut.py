@@ -8,6 +8,7 @@ import pytest
 
 import ftls_gpu as ft
 from ftls_gpu._api import shortcut
+from ftls_gpu._sketch.operators import sampling_step
 from tests import problems
 from tests.oracle import Oracle, joined
 
@@ -106,6 +107,6 @@ def test_every_size_keeps_the_promise_with_an_intercept(either_way, sort):
 
 def test_rows_that_mislead_the_guess_at_the_means_do_not_change_the_answer(either_way):
     A, b = problems.planted(100_000, 2)
-    A[:: len(A) // shortcut._GUESS_ROWS | 1] += 1e6
+    A[:: sampling_step(len(A) / shortcut._GUESS_ROWS)] += 1e6
     assert shortcut.tls(A, b, True) is None
     Oracle(A - A.mean(axis=0), b - b.mean()).check_exact(ft.tls(A, b, fit_intercept=True))

@@ -37,7 +37,7 @@ def test_auto_goes_on_to_qr_when_lapacks_eigensolver_fails(monkeypatch, silent):
     left, right = problems.planted(30_000, 8)
     expected = ft.tls(left, right)
     monkeypatch.setattr(np.linalg, "eigh", broken)
-    monkeypatch.setattr("ftls_gpu._solvers.exact.direct._eigh", broken)
+    monkeypatch.setattr("ftls_gpu._solvers.exact.one_response._eigh", broken)
     fit = ft.tls(left, right)
     assert (expected.method, fit.method) == ("gram", "qr")
     assert_allclose([fit.x, fit.stderr], [expected.x, expected.stderr])

@@ -18,6 +18,7 @@ from ftls_gpu._numerics.linalg import Array
 
 from .compiler import ZERO, inner
 from .emit import INT, LANES, Operand, fetch, flat_vector, multiply_add, spread, summed, widened
+from .estimates import NARROW_VECTORS
 from .tiles import unsigned
 
 
@@ -42,7 +43,7 @@ class _FourLines:
 
     def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         self._context, self._builder, self._values_type = context, builder, signature.args[0]
-        self._values, self._first, self._step, self._length, self._ahead = arguments[:5]
+        self._values, self._first, self._step, self._length, self._fetch_from = arguments[:5]
         self._along, self._across = (Operand(context, builder, signature.args[n], arguments[n]) for n in (5, 6))
         self._top, self._at, self._i = arguments[7:]
 
@@ -55,7 +56,8 @@ class _FourLines:
     def loop(self, visit: Callable[[Any, list[Any]], None]) -> None:
         """Hands ``visit`` each position, and the lines' vectors there.
 
-        It also fetches two lines from ``ahead`` on, a little at each turn, as a burst would stall it.
+        It also fetches two lines from ``fetch_from`` on, a little at each turn, as a burst would stall it. A cache line
+        holds one vector of AVX-512, or two of AVX2.
         """
         builder, length = self._builder, self._length
         with cgutils.for_range(builder, builder.udiv(length, INT(LANES))) as loop:
@@ -81,10 +83,10 @@ class _FourLines:
         return [widened(self._builder, self._builder.load(address, align=4)) for address in addresses]
 
     def _fetch(self, line: Any, j: Any) -> None:
-        fetch(self._builder, self._builder.bitcast(self._address(self._ahead, line, j), cgutils.voidptr_t))
+        fetch(self._builder, self._builder.bitcast(self._address(self._fetch_from, line, j), cgutils.voidptr_t))
 
 
-def _kernel(emit: Callable[[Any, _FourLines], Any]) -> Any:
+def _as_intrinsic(emit: Callable[[Any, _FourLines], Any]) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return emit(builder, _FourLines(context, builder, signature, arguments)) or ir.DoubleType()(0.0)
 
@@ -94,7 +96,7 @@ def _kernel(emit: Callable[[Any, _FourLines], Any]) -> Any:
         first: Any,
         step: Any,
         length: Any,
-        ahead: Any,
+        fetch_from: Any,
         along: Any,
         across: Any,
         top: Any,
@@ -125,7 +127,7 @@ def _four_dots(rows: int, with_energy: bool = False) -> Any:
             builder.store(builder.fadd(builder.load(target), summed(builder, builder.load(sums[line, row]))), target)
         return with_energy and summed(builder, reduce(builder.fadd, (builder.load(sums[n, rows]) for n in range(4))))
 
-    return _kernel(emit)
+    return _as_intrinsic(emit)
 
 
 def _add_four(rows: int) -> Any:
@@ -143,9 +145,10 @@ def _add_four(rows: int) -> Any:
 
         lines.loop(visit)
 
-    return _kernel(emit)
+    return _as_intrinsic(emit)
 
 
+assert NARROW_VECTORS <= 3, "there is a function for each number of vectors"
 _dots_1, _dots_2, _dots_3 = map(_four_dots, (1, 2, 3))
 _dots_and_energy = _four_dots(1, with_energy=True)
 _add_1, _add_2, _add_3 = map(_add_four, (1, 2, 3))
@@ -156,7 +159,7 @@ def dots(lines: Lines, vectors: Array, at: int, out: Array, out_at: int, with_en
     """``out[:, out_at + i] += vectors[:, at:] @ line i``. Returns the lines' squared norm if asked ``with_energy``."""
     values, first, step, number, length, ahead = lines
     energy, whole = 0.0, number - number % 4 if length >= LANES else 0
-    top = np.int64(with_energy)
+    top = np.int64(with_energy)  # The first vector goes with the energy, for lack of registers.
     for i in range(0, whole, 4):
         start = first + i * step
         if with_energy:
@@ -185,7 +188,7 @@ def combine(lines: Lines, factors: Array, at: int, out: Array, out_at: int) -> N
     whole = number - number % 4 if length >= LANES else 0
     for i in range(0, whole, 4):
         start = first + i * step
-        soon = start + ahead + 2 * step
+        soon = start + ahead + 2 * step  # `dots` fetches the two lines before.
         if len(out) == 1:
             _add_1(values, start, step, length, soon, out, factors, ZERO, out_at, at + i)
         elif len(out) == 2:

@@ -14,7 +14,7 @@ from queue import Empty, SimpleQueue
 
 _IDLE_SECONDS = 0.25
 
-# Through PyDLL, a call keeps the GIL.
+# Through PyDLL, a call keeps the GIL, which another thread might be slow to give back.
 _current_cpu = getattr(ctypes.PyDLL(None), "sched_getcpu", None) if sys.platform == "linux" else None
 
 

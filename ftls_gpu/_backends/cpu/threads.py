@@ -69,7 +69,7 @@ def in_order(task: Callable[[range], _Result], parts: Sequence[range], threads: 
     finally:
         waiting.clear()  # so that a failure or an interrupt stops the others
         for busy in locks:
-            with busy:
+            with busy:  # Wait for a helper that has begun.
                 pass
     if failures:
         raise failures.pop()

@@ -18,7 +18,7 @@ from ftls_gpu._solvers.solution.ritz import ritz_pairs, tail_from, with_others
 from ftls_gpu._solvers.solution.spectrum import Spectrum, target_error, tolerable_error
 from ftls_gpu._solvers.strategy import Resources, Unproven
 
-from . import direct
+from . import one_response
 from .from_spectrum import fit_from
 from .moments import with_standard_errors
 
@@ -89,7 +89,7 @@ def solve_single_refined(problem: Problem, request: Request, rival_seconds: floa
 
 
 def _from_gram(problem: Problem, request: Request, gram: Array, error: float, margin: float) -> Fit | Unproven:
-    if direct.applies(problem, request) and (fit := direct.fit_from(problem, gram, error)):
+    if one_response.applies(problem, request) and (fit := one_response.fit_from(problem, gram, error)):
         return fit
     return fit_from(_GramSolver(problem, gram, error, margin), problem, request, "gram")
 

@@ -48,8 +48,9 @@ class _LowEnd(NamedTuple):
     next_value: float
     #: A lower bound on the kept eigenvalues, and on all those of the matrix with a lift of ``next_value``.
     floor: float
-    #: A bound or an estimate for the error of the approximation, and a factor of it plus twice that.
+    #: A bound or an estimate for the error of the approximation.
     error: float
+    #: The Cholesky factor of the approximation + 2·error·I, which exceeds G by at most 3·error.
     factor: Factor
 
 

@@ -29,7 +29,7 @@ class _Diagonal:
     backward = forward
 
 
-def start(problem: Problem, passes: int) -> Start | Unproven:
+def start(problem: Problem, max_passes: int) -> Start | Unproven:
     xp = problem.xp
     scaling = _Diagonal(xp.sqrt(problem.column_norms()))
     shortest = float(xp.min(scaling.norms))
@@ -39,7 +39,7 @@ def start(problem: Problem, passes: int) -> Start | Unproven:
     first = scaling.backward(gaussian(problem.k, problem.d, np.random.default_rng(0), problem.prototype))
     with problem.passes.single_threaded_blas():
         search = Davidson(lambda vectors: problem.product(vectors).normal, first)
-        for _ in range(min(passes, problem.k // problem.d - 1)):
+        for _ in range(min(max_passes, problem.k // problem.d - 1)):
             whitened, scaled = scaling.forward(search.residuals), search.vectors * scaling.norms
             if norm(whitened) <= _ROUGH * norm(scaled):
                 lift = scaling.norms * orthonormal(scaled)

@@ -26,6 +26,8 @@ _MIN_COLUMNS = 48
 _MAX_RESPONSES = 16
 # A poor guess hides the gap for a few passes.
 _PASSES_BEFORE_GIVING_UP = 4
+# Up to this angle, the excess cost is within twice its leading term.
+_MAX_SINE = 0.7
 
 
 class _Errors(NamedTuple):
@@ -44,13 +46,15 @@ def why_not(problem: Problem, request: Request) -> str | None:
     return None
 
 
-def refined(problem: Problem, request: Request, start: Start | Unproven, passes: int, method: str) -> Fit | Unproven:
+def refined(
+    problem: Problem, request: Request, start: Start | Unproven, max_passes: int, method: str
+) -> Fit | Unproven:
     """A fit that keeps the promise of `tls` within so many passes; or with the method "sketch", the bound of `ftls`."""
     if isinstance(start, Unproven):
         return start
     refinement = _Refinement(problem, request, start, method)
     with problem.passes.single_threaded_blas():
-        return refinement.without_a_pass() or refinement.run(passes)
+        return refinement.without_a_pass() or refinement.run(max_passes)
 
 
 class _Refinement:
@@ -59,7 +63,7 @@ class _Refinement:
         #: The cost, the largest of the values that make it up, and ‖C‖²_F.
         self.cost = self.below = self.total = 0.0
         #: A lower bound on σ₁², if one has been measured.
-        self.top, self.stalled = 0.0, False
+        self.largest_square, self.stalled = 0.0, False
 
     def without_a_pass(self) -> Fit | Unproven | None:
         """The guesses as they are, if the Gram matrix alone shows that they will do."""
@@ -71,32 +75,35 @@ class _Refinement:
             return None
         sine = known.residual / (gap.above - self.below)
         errors = _Errors(2 * self.problem.d * sine * known.residual, sine)
-        return self._fit(self.start.guesses, errors) if sine <= 0.7 and self._suffice(errors, math.inf) else None
+        return self._fit(self.start.guesses, errors) if sine <= _MAX_SINE and self._suffice(errors, math.inf) else None
 
-    def run(self, passes: int) -> Fit | Unproven:
+    def run(self, max_passes: int) -> Fit | Unproven:
         problem, (guesses, preconditioner, proof, *_) = self.problem, self.start
+        # Starting the search makes a pass, which may rescale the data.
         scale, search = problem.passes.scale, Davidson(self._multiply, guesses)
         if problem.passes.scale != scale:
             return Unproven("rows outside the sample are of another magnitude")
         last_sine = math.inf
-        for done in range(1, passes + 1):
+        for done in range(1, max_passes + 1):
             values = to_numpy(search.values)
             self.cost, self.below = max(float(values.sum()), 0.0), max(float(values.max()), 0.0)
-            residuals = preconditioner.forward(search.residuals)
-            errors = self._errors(residuals, proof.gap())
+            whitened = preconditioner.forward(search.residuals)
+            errors = self._errors(whitened, proof.gap())
             if errors and errors.sine > last_sine / 1.5 and not self.stalled:
                 # What is left may be rounding, for which the promise allows. Residuals lie along the large directions.
                 self.stalled = True
-                self.top = norm(problem.product(search.residuals[:, :1] / (norm(search.residuals[:, :1]) or 1.0)).gram)
+                self.largest_square = norm(
+                    problem.product(search.residuals[:, :1] / (norm(search.residuals[:, :1]) or 1.0)).gram
+                )
             last_sine = errors.sine if errors else math.inf
             if errors and self._suffice(errors, search.next_value):
                 return self._fit(search.vectors, errors)
             if done >= _PASSES_BEFORE_GIVING_UP and proof.has_failed(self.below):
                 return Unproven("no gap could be proved")
-            if done < passes and search.has_room:
-                search.expand(preconditioner.backward(residuals))
-            elif done < passes and proof.probe(self.below, self.stalled) is not None:
-                self._multiply(guesses[:, :0])
+            if done < max_passes and search.has_room:
+                search.expand(preconditioner.backward(whitened))
+            elif done < max_passes and proof.probe(self.below, self.stalled) is not None:
+                self._multiply(guesses[:, :0])  # a pass for the proof alone
             else:
                 break
         return Unproven("refinement did not reach a proven answer in the passes allowed")
@@ -112,13 +119,13 @@ class _Refinement:
             proof.take(normal[:, width:])
         return normal[:, :width]
 
-    def _errors(self, residuals: Array, gap: Gap | None) -> _Errors | None:
+    def _errors(self, whitened: Array, gap: Gap | None) -> _Errors | None:
         """None while no clear gap is proved."""
         if gap is None or self._may_be_a_tie(gap):
             return None
         weight, distance = gap.inflation * gap.above, gap.above - self.below
-        sine = spectral_norm(residuals) * math.sqrt(weight) / distance
-        return _Errors(norm(residuals) ** 2 * weight / distance / (1 - sine**2), sine) if sine <= 0.7 else None
+        sine = spectral_norm(whitened) * math.sqrt(weight) / distance
+        return _Errors(norm(whitened) ** 2 * weight / distance / (1 - sine**2), sine) if sine <= _MAX_SINE else None
 
     def _may_be_a_tie(self, gap: Gap) -> bool:
         rounding = 100 * self.problem.precision.roundoff * math.sqrt(self.total) + 2 * self.problem.rounding
@@ -129,7 +136,7 @@ class _Refinement:
             return self.cost <= self._bound(errors)
         # The promise grows with σ₁ over the gap. These bounds on both give a ratio that is certainly no larger.
         gap = math.sqrt(max(next_value, 0.0)) - math.sqrt(self.below)
-        ratio = math.sqrt(max(self.total / self.problem.k, self.top)) / gap if gap > 0 else 0.0
+        ratio = math.sqrt(max(self.total / self.problem.k, self.largest_square)) / gap if gap > 0 else 0.0
         return errors.sine <= max(0.5 * self.problem.precision.angle, 40 * self.problem.precision.roundoff * ratio)
 
     def _bound(self, errors: _Errors) -> float:

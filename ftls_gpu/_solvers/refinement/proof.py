@@ -8,10 +8,10 @@ where ``lift`` has d columns, or none. With a lift, P ≥ floor·I is known. Wit
 exceed that floor. Either way, by Courant and Fischer, λ ≥ level·floor − shift.
 
 The same inequality bounds the error of Ritz vectors X with values up to θ and residuals R. With no lift, G⁻¹ is at most
-P⁻¹ times *inflation* = (1 + shift/λ)/level on the kept space. With one, write a dropped eigenvector as X c + w, with w
-orthogonal to the lift; then wᴴ(G − θ)w ≤ (1 + 2‖w‖)·‖Lᴴw‖·‖L⁻¹R‖, and a factor d covers all d of them. Either way a
-sine of the angle is at most √(inflation·λ)·‖L⁻¹R‖ / (λ − θ). The factor 1 + 2‖w‖ is left out, as a lift is used only
-where ‖w‖ ends below 1e-5.
+P⁻¹ times *inflation* = (1 + shift/λ)/level on the kept space. With one, write a dropped eigenvector as a combination of
+X plus a w that is orthogonal to the lift; then wᴴ(G − θ)w ≤ (1 + 2‖w‖)·‖Lᴴw‖·‖L⁻¹R‖. Summing over the d eigenvectors
+multiplies the inflation by d. Either way a sine of the angle is at most √(inflation·λ)·‖L⁻¹R‖ / (λ − θ). The factor 1 +
+2‖w‖ is left out, as a lift is used only where ‖w‖ ends below 1e-5.
 
 With a Gram matrix whose rounding is bounded, the level is 1 for certain. With anything else, Lanczos steps on the data
 must find it.
@@ -117,7 +117,8 @@ class LanczosProof:
 
     def probe(self, below: float, stalled: bool) -> Array | None:
         ritz, needed, enough = self.lanczos.ritz_values, self._needed(below), 0.9 if stalled else _ENOUGH
-        if self.lanczos.exhausted or (ritz.size and needed < self.level >= needed + enough * (ritz[0] - needed)):
+        shows_gap = ritz.size and self.level > needed
+        if self.lanczos.exhausted or (shows_gap and self.level - needed >= enough * (ritz[0] - needed)):
             return None
         self._probe = self._factor.backward(self.lanczos.vectors)
         return self._probe

@@ -62,8 +62,8 @@ def fit_from(problem: Problem, gram: Array, relative_error: float) -> Fit | None
 
 
 def multiplied(passes: Passes, vector: Array) -> tuple[Array, float]:
-    normal, gram, _ = passes.product(vector[:, None])
-    return normal[:, 0], float(gram[0, 0])
+    pulled, gram, _ = passes.product(vector[:, None])
+    return pulled[:, 0], float(gram[0, 0])
 
 
 def plane_of(

@@ -69,18 +69,21 @@ dense_product(Data<TA, TB> data, long long rows, const double* basis, int tile_r
 
 // `basis` is V, k by `width`. Of the `lanes` threads that share a row, `column_lanes` neighbours take different columns
 // of V. The row's second visit finds it in the cache. Writes `image` and `squares`, which has a number for each warp,
-// and adds to one of `copies` copies of `normal`.
+// and deals the rows out among `copies` copies of `normal`.
 template <typename A, typename B>
 __global__ void __launch_bounds__(256, 3)
 sparse_product(A a, B b, Model model, long long rows, const double* basis, int width, int lanes, int column_lanes,
                double* image, double* normal, int copies, double* squares) {
     const int part = threadIdx.x % lanes / column_lanes, parts = lanes / column_lanes;
     const long long each_block = blockDim.x / lanes;
-    normal += blockIdx.x % copies * (a.columns + b.columns + model.ones) * width;
+    const long long copy_size = (a.columns + b.columns + model.ones) * width;
+    unsigned copy = blockIdx.x % copies;
     double energy = 0;
     // All lanes take every turn of both loops, as they must meet in the shuffles.
     for (long long top = blockIdx.x * each_block; top < rows; top += gridDim.x * each_block) {
         const long long index = top + threadIdx.x / lanes;
+        double* const sums = normal + copy * copy_size;
+        copy = (copy + gridDim.x) % copies;
         for (int first = 0; first < width; first += column_lanes) {
             const int c = first + threadIdx.x % column_lanes;
             const auto each_entry = [&](auto visit) {
@@ -92,7 +95,7 @@ sparse_product(A a, B b, Model model, long long rows, const double* basis, int w
                 if (c == 0) energy += value * value;
             });
             sum = lane_sum(sum, column_lanes, lanes);
-            each_entry([&](long long j, double value) { atomicAdd(normal + j * width + c, value * sum); });
+            each_entry([&](long long j, double value) { atomicAdd(sums + j * width + c, value * sum); });
             if (index < rows && c < width && part == 0) image[index * width + c] = sum;
         }
     }

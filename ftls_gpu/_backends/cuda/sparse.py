@@ -3,6 +3,7 @@
 import cupy
 import numpy as np
 
+from ftls_gpu._backends.estimates import PRODUCT_ROWS
 from ftls_gpu._numerics.linalg import Array
 
 from . import dense
@@ -28,7 +29,7 @@ def product(rows: Rows, basis: Array) -> tuple[Array, Array, Array]:
     width = basis.shape[1]
     blocks, layout = _layout(rows, basis)
     image, squares = cupy.empty((rows.size, width)), cupy.empty(blocks * THREADS // WARP)
-    copies = cupy.zeros((copies_for(basis.size, int(rows.size * rows.length * width)), rows.k, width))
+    copies = cupy.zeros((_product_copies(rows, basis.size, width), rows.k, width))
     outputs = (image, copies, np.int32(copies.shape[0]), squares)
     launch(
         "fused_product", rows.general_name("sparse_product"), blocks, *rows.arguments(), rows.size, *layout, *outputs
@@ -47,6 +48,12 @@ def column_norms(rows: Rows) -> Array:
     arguments = (*rows.arguments(), rows.size, np.int32(lanes), copies, np.int32(copies.shape[0]))
     launch("gram", rows.general_name("sparse_column_norms"), grid(rows.size, THREADS // lanes), *arguments)
     return cupy.sum(copies, axis=0)
+
+
+def _product_copies(rows: Rows, words: int, width: int) -> int:
+    """Enough to keep chains of additions short (see `PRODUCT_ROWS`), while they stay small beside the data."""
+    entries = int(rows.size * rows.length)
+    return max(copies_for(words, entries * width), min(rows.size // (2 * PRODUCT_ROWS), entries // (16 * words)))
 
 
 def _layout(rows: Rows, matrix: Array) -> tuple[int, tuple[Array, ...]]:

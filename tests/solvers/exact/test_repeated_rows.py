@@ -36,10 +36,23 @@ def test_each_loop_of_the_product(host, n, d, options):
         check(oracle, host.tls(A, B, method="gram", **{name: value[: len(A)] for name, value in options.items()}))
 
 
-def test_sparse_rows(host):
+def check_sparse(backend, rows):
     for seed in range(3):
-        oracle, A, B = repeated(seed, 2, 1, 100_000)
+        oracle, A, B = repeated(seed, 2, 1, rows)
         # Columns that each have a strong row of their own make it sparse, and take no part in the fit.
-        wide = scipy.sparse.block_diag([scipy.sparse.csr_array(A), 150 * scipy.sparse.eye_array(40)], "csr")
-        fit = host.tls(wide, np.append(B, np.zeros(40)), method="gram")
+        others = np.sqrt(rows / 4) * scipy.sparse.eye_array(40)
+        wide = scipy.sparse.block_diag([scipy.sparse.csr_array(A), others], "csr")
+        fit = backend.tls(wide, np.append(B, np.zeros(40)), method="gram")
         assert oracle.sine(fit.x[:2], 2) <= 100 * 2.0**-53 / 1e-4
+
+
+def test_sparse_rows(host):
+    check_sparse(host, 100_000)
+
+
+def test_on_a_gpu(cuda, request):
+    if cuda.name == "emulated":
+        request.getfixturevalue("machine").checked = False  # which would take minutes
+    check_sparse(cuda, 800_000)
+    oracle, A, B = repeated(0, 2, 1, 800_000)
+    check(oracle, cuda.tls(A, B))

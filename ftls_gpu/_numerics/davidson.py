@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from .linalg import Array, adjoint, eigh, namespace, norm, orthonormal, outside, real_part
+from .linalg import Array, adjoint, diagonal, eigh, namespace, norm, orthonormal, outside, real_part
 
 
 class Davidson:
@@ -19,6 +19,10 @@ class Davidson:
     @property
     def has_room(self) -> bool:
         return bool(self._basis.shape[1] < self._basis.shape[0])
+
+    def uncancelled_sum(self) -> float:
+        """The sum of ``values`` if the directions in each vector did not cancel. Their rounding grows with it."""
+        return norm(self.xp.sqrt(diagonal(self._projected)) @ self.xp.abs(self._mixture)) ** 2
 
     def expand(self, directions: Array) -> None:
         size, used = self._basis.shape
@@ -51,6 +55,7 @@ class Davidson:
             others = mixtures[:, wanted:]
             coupling = adjoint(others) @ (projected @ mixture - mixture * values[:wanted])
             mixture = orthonormal(mixture - others @ (coupling / (values[wanted:, None] - values[None, :wanted])))
+        self._mixture = mixture
         self.vectors, products = self._basis @ mixture, self._products @ mixture
         self.values = real_part(xp.linalg.diagonal(adjoint(self.vectors) @ products))
         self.residuals = outside(self.vectors, products)

@@ -75,7 +75,9 @@ class _Refinement:
             return None
         sine = known.residual / (gap.above - self.below)
         errors = _Errors(2 * self.problem.d * sine * known.residual, sine)
-        return self._fit(self.start.guesses, errors) if sine <= _MAX_SINE and self._suffice(errors, math.inf) else None
+        if sine <= _MAX_SINE and self._suffice(errors, math.inf):
+            return self._fit(self.start.guesses, errors, self.cost)
+        return None
 
     def run(self, max_passes: int) -> Fit | Unproven:
         problem, (guesses, preconditioner, proof, *_) = self.problem, self.start
@@ -97,7 +99,7 @@ class _Refinement:
                 )
             last_sine = errors.sine if errors else math.inf
             if errors and self._suffice(errors, search.next_value):
-                return self._fit(search.vectors, errors)
+                return self._fit(search.vectors, errors, search.uncancelled_sum())
             if done >= _PASSES_BEFORE_GIVING_UP and proof.has_failed(self.below):
                 return Unproven("no gap could be proved")
             if done < max_passes and search.has_room:
@@ -142,15 +144,18 @@ class _Refinement:
     def _bound(self, errors: _Errors) -> float:
         return self.request.bound(self.problem, max(self.cost - errors.excess, 0.0), self.total)
 
-    def _fit(self, dropped: Array, errors: _Errors) -> Fit | Unproven:
+    def _fit(self, dropped: Array, errors: _Errors, uncancelled: float) -> Fit | Unproven:
         problem, precision, cost = self.problem, self.problem.precision, self.cost
         if (x := generic_solution(dropped, problem.n)) is None:
             return Unproven("X is so large that the problem may be nongeneric")
         x = rounded(problem, x)
         space = Subspace.of_solution(x)
-        # Rounding X turns its column space, and so does rounding in the passes.
-        turn = BACKWARD_ERROR + 4 * precision.roundoff * (1 + norm(x) if problem.d > 1 else 1)
-        if rounding_in_tail(cost, problem.d, turn * math.sqrt(self.total)) > 0.5 * precision.cost * cost:
+        # Rounding X turns its column space.
+        turn, size = 4 * precision.roundoff * (1 + norm(x) if problem.d > 1 else 1), math.sqrt(self.total)
+        from_x = rounding_in_tail(cost, problem.d, turn * size)
+        # A rough guess and its corrections cancel in the cost, but the roundings of their passes do not.
+        from_passes = rounding_in_tail(uncancelled, problem.d, BACKWARD_ERROR * size)
+        if from_x + from_passes > 0.5 * precision.cost * cost:
             cost = measure(problem, space).cost
         if self.request.bounded and cost > self._bound(errors):
             return Unproven("rounding X lifts its cost above the bound")

@@ -33,6 +33,14 @@ def test_it_is_exact(backend, always, d, spread, unit):
     Oracle(A, B).check_exact(backend.tls(A, B, method="iterative"))
 
 
+@pytest.mark.parametrize("noise", [1e-5, 2e-5])
+def test_the_cost_is_right_after_a_guess_that_costs_far_more(host, always, noise):
+    """Equal rows round alike, so the products with the guess and its corrections are as wrong as they get."""
+    for seed in range(8):
+        A, b = (np.repeat(M, 8, axis=0) for M in problems.planted(300, 54, noise=noise, seed=seed))
+        Oracle(A, b).check_exact(host.tls(A, b))
+
+
 def test_with_a_model(host, always, monkeypatch):
     A, b = problems.sparse_planted(3000, 80)
     model = {"fit_intercept": True, "exact_columns": [3], "weights": np.arange(3000) % 3}

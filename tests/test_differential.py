@@ -76,12 +76,17 @@ def as_plain(A, B, fit, options):
         C = C - np.average(C, axis=0, weights=weights)
     C, x = np.sqrt(weights)[:, None] * C / std, std[:n, None] * x / std[n:]
     before, exact = np.linalg.norm(C, 2), len(options.get("exact_columns", []))
+    exact_rank = int(C[:, :exact].any())  # Weights of zero can empty the exact column.
     for _ in range(2 * exact):
         C[:, 1:] -= C[:, :1] @ np.linalg.lstsq(C[:, :1], C[:, 1:])[0]
     oracle = Oracle(C[:, exact:n], C[:, n:])
     oracle.values[0] = before  # Projecting a column out does not undo its rounding.
     return oracle, types.SimpleNamespace(
-        x=x[exact:].astype(fit.x.dtype), rank=fit.rank - exact, cost=fit.cost, method=fit.method
+        x=x[exact:].astype(fit.x.dtype),
+        rank=fit.rank - exact_rank,
+        asked_rank=options.get("rank", n) - exact,
+        cost=fit.cost,
+        method=fit.method,
     )
 
 
@@ -122,7 +127,7 @@ def test_tls_keeps_its_promise(backend, small_counts_as_large, monkeypatch, firs
         assert warned <= {ft.NongenericWarning}
         oracle.check_exact(plain)
         # A rank may be lowered only where rounding hides what it drops, or X would be huge.
-        if plain.rank < (asked := options.get("rank", A.shape[1]) - fit.rank + plain.rank):
+        if plain.rank < (asked := plain.asked_rank):
             hidden = (
                 min(-np.diff(oracle.values)[asked - 1], oracle.values[plain.rank])
                 < 1e3 * np.finfo(fit.x.dtype).eps * oracle.values[0]
@@ -150,6 +155,6 @@ def test_ftls_keeps_its_bound(backend, small_counts_as_large, monkeypatch, first
         print("seed", seed, method, fit.sketch_size, A.shape, B.shape, A.dtype, type(A).__name__, list(options), warned)
         oracle, plain = as_plain(A, B, fit, options)
         slack = (1e-10 if fit.x.dtype == np.float32 else 1e-20) * (oracle.total + oracle.values[0] ** 2)
-        rank = options.get("rank", A.shape[1]) - fit.rank + plain.rank
         if ft.AccuracyWarning not in warned:
-            assert (fit.objective if "rank" in options else oracle.cost(plain.x)) <= 1.5 * oracle.optimum(rank) + slack
+            cost = fit.objective if "rank" in options else oracle.cost(plain.x)
+            assert cost <= 1.5 * oracle.optimum(plain.asked_rank) + slack

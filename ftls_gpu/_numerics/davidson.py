@@ -20,8 +20,11 @@ class Davidson:
     def has_room(self) -> bool:
         return bool(self._basis.shape[1] < self._basis.shape[0])
 
-    def uncancelled_sum(self) -> float:
-        """The sum of ``values`` if the directions in each vector did not cancel. Their rounding grows with it."""
+    def sum_without_cancellation(self) -> float:
+        """An upper bound on the sum of ``values``, which sets the scale of its rounding error.
+
+        For the matrix CᴴC and a vector Σ yᵢ bᵢ in the basis b, the value is ‖Σ yᵢ C bᵢ‖². This takes (Σ |yᵢ| ‖C bᵢ‖)².
+        """
         return norm(self.xp.sqrt(diagonal(self._projected)) @ self.xp.abs(self._mixture)) ** 2
 
     def expand(self, directions: Array) -> None:

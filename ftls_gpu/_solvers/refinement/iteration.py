@@ -99,7 +99,7 @@ class _Refinement:
                 )
             last_sine = errors.sine if errors else math.inf
             if errors and self._suffice(errors, search.next_value):
-                return self._fit(search.vectors, errors, search.uncancelled_sum())
+                return self._fit(search.vectors, errors, search.sum_without_cancellation())
             if done >= _PASSES_BEFORE_GIVING_UP and proof.has_failed(self.below):
                 return Unproven("no gap could be proved")
             if done < max_passes and search.has_room:
@@ -144,7 +144,8 @@ class _Refinement:
     def _bound(self, errors: _Errors) -> float:
         return self.request.bound(self.problem, max(self.cost - errors.excess, 0.0), self.total)
 
-    def _fit(self, dropped: Array, errors: _Errors, uncancelled: float) -> Fit | Unproven:
+    def _fit(self, dropped: Array, errors: _Errors, cost_without_cancellation: float) -> Fit | Unproven:
+        """The fit for these directions. Its cost is measured in one more pass if rounding may have spoilt it."""
         problem, precision, cost = self.problem, self.problem.precision, self.cost
         if (x := generic_solution(dropped, problem.n)) is None:
             return Unproven("X is so large that the problem may be nongeneric")
@@ -153,8 +154,8 @@ class _Refinement:
         # Rounding X turns its column space.
         turn, size = 4 * precision.roundoff * (1 + norm(x) if problem.d > 1 else 1), math.sqrt(self.total)
         from_x = rounding_in_tail(cost, problem.d, turn * size)
-        # A rough guess and its corrections cancel in the cost, but the roundings of their passes do not.
-        from_passes = rounding_in_tail(uncancelled, problem.d, BACKWARD_ERROR * size)
+        # The cost can be a small difference of large products, each with a rounding error of its own size.
+        from_passes = rounding_in_tail(cost_without_cancellation, problem.d, BACKWARD_ERROR * size)
         if from_x + from_passes > 0.5 * precision.cost * cost:
             cost = measure(problem, space).cost
         if self.request.bounded and cost > self._bound(errors):

@@ -10,7 +10,7 @@ from ftls_gpu._results.result import TLSResult
 
 if _typing.TYPE_CHECKING:
     from ftls_gpu._api.batched import batched_tls, fit_plane
-    from ftls_gpu._results.batched import BatchedTLSResult, PlaneResult
+    from ftls_gpu._results.batched.results import BatchedTLSResult, PlaneResult
 
 __version__ = "0.1.0"
 
@@ -31,13 +31,14 @@ __all__ = [
 ]
 
 # Many fits take a third of the time to import, and so wait until they are asked for.
-_LAZY = {"batched_tls": "_api", "fit_plane": "_api", "BatchedTLSResult": "_results", "PlaneResult": "_results"}
+_LAZY = dict.fromkeys(("batched_tls", "fit_plane"), "_api.batched")
+_LAZY |= dict.fromkeys(("BatchedTLSResult", "PlaneResult"), "_results.batched.results")
 
 
 def __getattr__(name: str) -> _typing.Any:
     if name not in _LAZY:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = getattr(_importlib.import_module(f"ftls_gpu.{_LAZY[name]}.batched"), name)
+    globals()[name] = getattr(_importlib.import_module(f"ftls_gpu.{_LAZY[name]}"), name)
     return globals()[name]
 
 

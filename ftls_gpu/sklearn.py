@@ -17,15 +17,17 @@ from ftls_gpu._api import driver
 from ftls_gpu._common.matrices import computed, is_cupy, is_sparse, namespace, sample_of, to_numpy
 from ftls_gpu._common.validation import has_mask, unmasked
 from ftls_gpu._inputs import arrays, dlpack, door, frames, masks
+from ftls_gpu._inputs.column_options import omits
 from ftls_gpu._inputs.model_options import ModelOptions
 from ftls_gpu._numerics.linalg import over_rows
+from ftls_gpu._numerics.stacks import have_gaps, select
 from ftls_gpu._results import evaluation, storage
 
 __all__ = ["TLSRegressor"]
 
 _FLOATS = (np.float64, np.float32)
 # The defaults for an estimator that was pickled without these parameters.
-_LATER_PARAMETERS = {"weights": None, "absolute_noise": False, "uncertainty": "auto"}
+_LATER_PARAMETERS = {"weights": None, "absolute_noise": False, "uncertainty": "auto", "nan_policy": "raise"}
 
 
 class TLSRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
@@ -44,6 +46,8 @@ class TLSRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ig
         Linnet's weights, for a line. Weights as numbers are the ``sample_weight`` of `fit`.
     absolute_noise, uncertainty
         As in `ftls_gpu.tls`, for the standard errors of ``result_``.
+    nan_policy : {"raise", "omit"}
+        ``"omit"`` leaves rows with gaps out of `fit` and `score`. `predict` gives them NaN.
     nongeneric : {"truncate", "split"}
     eps : float, optional
         Sketch with `ftls_gpu.ftls`, for a cost within a factor 1 + eps of the optimum.
@@ -74,6 +78,7 @@ class TLSRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ig
         weights: str | None = None,
         absolute_noise: bool = False,
         uncertainty: str = "auto",
+        nan_policy: str = "raise",
         rank: int | None = None,
         lam: float = 0.0,
         method: str = "auto",
@@ -85,7 +90,7 @@ class TLSRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ig
         self.noise_std, self.noise_cov = noise_std, noise_cov
         self.weights, self.absolute_noise, self.uncertainty = weights, absolute_noise, uncertainty
         self.rank, self.lam, self.method, self.nongeneric = rank, lam, method, nongeneric
-        self.eps, self.random_state = eps, random_state
+        self.eps, self.random_state, self.nan_policy = eps, random_state, nan_policy
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "TLSRegressor":
         """Fit ``y`` to ``X``. ``sample_weight`` multiplies each row's squared correction."""
@@ -93,7 +98,7 @@ class TLSRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ig
             self.fit_intercept, self.exact_columns, None, self.noise_std, self.noise_cov, self.absolute_noise
         )
         labelled = door.labels_of(X, y, model)
-        X, y, sample_weight = _checked_rows(X, y, sample_weight, door.errors_by_row(model))
+        X, y, sample_weight = _checked_rows(X, y, sample_weight, door.errors_by_row(model), self._omits)
         if _stays_in_place(X):
             X, y, sample_weight = self._as_they_lie(X, y, sample_weight)
         else:
@@ -106,7 +111,15 @@ class TLSRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ig
             seed = seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed
             request = driver.sketched_request(self.method, self.lam, self.nongeneric, self.eps, seed)
         self.result_ = driver.run(
-            X, y, model, request, self.rank, labelled, any_shape=True, uncertainty=self.uncertainty
+            X,
+            y,
+            model,
+            request,
+            self.rank,
+            labelled,
+            any_shape=True,
+            uncertainty=self.uncertainty,
+            nan_policy=self.nan_policy,
         )
         self.coef_ = self.result_.x.T if self.result_.x.ndim == 2 else self.result_.x
         self.intercept_ = self.result_.intercept[()]
@@ -119,17 +132,16 @@ class TLSRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ig
             self._check_features(X, reset=False)
             x = self.coef_.T if self.coef_.ndim == 2 else self.coef_
             return evaluation.predict(evaluation.Fitted(x, self.intercept_, details), X)
-        X = validate_data(
-            self, _summed(_without_mask("X", X)), accept_sparse=("csr", "csc"), dtype=_FLOATS, reset=False
-        )
+        X = masks.gaps_as_nan("X", X) if self._omits else X
+        X = validate_data(self, _summed(_without_mask("X", X)), reset=False, **self._checks)
         return evaluation.linear(X, np.asarray(self.coef_).T, np.asarray(self.intercept_), details.intercept_remainder)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R², averaged over the targets, and found where the data lies."""
         check_is_fitted(self)
         y = frames.with_columns_as("y", y, self.result_._details.responses, "the fit's responses")
-        X, y, sample_weight = _checked_rows(self._in_order(X), y, sample_weight, {})
-        if not _stays_in_place(X):
+        X, y, sample_weight = _checked_rows(self._in_order(X), y, sample_weight, {}, self._omits)
+        if not _stays_in_place(X) and not self._omits:
             return float(super().score(X, y, sample_weight))
         named = {"the predictions": self.predict(X), "y": y} | ({} if sample_weight is None else {"w": sample_weight})
         with door.admitted(named) as (plain, _):
@@ -139,9 +151,22 @@ class TLSRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ig
             if y.shape != fitted.shape:
                 raise ValueError(f"y has the shape {y.shape}, but the predictions have {fitted.shape}")
             weights = given[0] if given else xp.ones_like(y[:, :1])
+            if self._omits:
+                whole = ~have_gaps([fitted, y, weights])
+                fitted, y, weights = (select(whole, table, 0) for table in (fitted, y, weights))
             mean = over_rows(xp.sum, weights * y) / xp.sum(weights)
             left, total = (to_numpy(over_rows(xp.sum, weights * (y - other) ** 2)) for other in (fitted, mean))
         return float(np.mean(np.where(total > 0, 1 - left / np.where(total > 0, total, 1), left == 0)))
+
+    @property
+    def _omits(self) -> bool:
+        return omits(self.nan_policy, "raise")
+
+    @property
+    def _checks(self) -> dict[str, Any]:
+        """How scikit-learn is to check X."""
+        finite = "allow-nan" if self._omits else True
+        return {"accept_sparse": ("csr", "csc"), "dtype": _FLOATS, "ensure_all_finite": finite}
 
     def _in_order(self, X: Any) -> Any:
         """Match X's columns with the fit's, unless scikit-learn will, as it does for a frame whose names are text."""
@@ -159,9 +184,11 @@ class TLSRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ig
         return self.weights
 
     def _on_the_host(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
-        X, y = validate_data(
-            self, _summed(X), y, accept_sparse=("csr", "csc"), dtype=_FLOATS, multi_output=True, y_numeric=True
-        )
+        if self._omits and y is not None:  # scikit-learn has no other way to let y hold NaN.
+            of_y = self._checks | {"accept_sparse": False, "ensure_2d": False}
+            X, y = validate_data(self, _summed(X), y, validate_separately=(self._checks, of_y))
+        else:
+            X, y = validate_data(self, _summed(X), y, multi_output=True, y_numeric=True, **self._checks)
         if sample_weight is not None:
             sample_weight = np.asarray(sample_weight, dtype=np.float64)
             sample_weight = np.full(X.shape[0], sample_weight) if sample_weight.ndim == 0 else sample_weight
@@ -187,7 +214,7 @@ class TLSRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ig
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.nan_policy == "omit"
         return tags
 
 
@@ -204,9 +231,11 @@ def _summed(X: Any) -> Any:
     return X
 
 
-def _checked_rows(X: Any, y: Any, sample_weight: Any, errors: dict[str, Any]) -> tuple[Any, Any, Any]:
+def _checked_rows(X: Any, y: Any, sample_weight: Any, errors: dict[str, Any], omitting: bool) -> tuple[Any, Any, Any]:
     """Check the labels of the rows and deal with masks, both of which scikit-learn would drop."""
     door.in_step({}, others={"X": X, "y": y, "sample_weight": sample_weight} | errors)
+    if omitting:
+        X, y, sample_weight = map(masks.gaps_as_nan, ("X", "y", "sample_weight"), (X, y, sample_weight))
     sample_weight = _without_mask("sample_weight", sample_weight)
     by_row = None if isinstance(sample_weight, numbers.Real) else sample_weight
     X, y = (_without_mask(*pair) for pair in arrays.with_masks_filled({"X": X, "y": y}, by_row).items())

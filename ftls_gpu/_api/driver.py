@@ -10,14 +10,17 @@ import numpy as np
 
 from ftls_gpu._backends.problem import Problem
 from ftls_gpu._common.errors import AccuracyWarning, NongenericWarning, warn
-from ftls_gpu._inputs import door, frames
+from ftls_gpu._inputs import custody, door, frames, gaps
+from ftls_gpu._inputs.column_options import omits
 from ftls_gpu._inputs.labels import Labels
 from ftls_gpu._inputs.model_options import ModelOptions
 from ftls_gpu._models import proportional
+from ftls_gpu._models.distances import RowCorrection
 from ftls_gpu._models.fitting import ModelFit, fitted
 from ftls_gpu._numerics.linalg import beside, is_complex, is_finite
+from ftls_gpu._passes.error_model import ErrorModel
 from ftls_gpu._results import trend
-from ftls_gpu._results.details import Details, fingerprints_of
+from ftls_gpu._results.details import Details
 from ftls_gpu._results.result import TLSResult
 from ftls_gpu._sketch import operators
 from ftls_gpu._solvers.exact import auto as exact
@@ -68,22 +71,26 @@ def run(
     labels: Mapping[str, Labels] | None = None,
     any_shape: bool = False,
     uncertainty: Any = "auto",
+    nan_policy: Any = "raise",
 ) -> TLSResult:
     """Convert the arguments, fit, and return the result with its warnings issued.
 
     With ``any_shape``, the rank may exceed the rows, and is then lowered.
     """
     formula = options.one_of("uncertainty", uncertainty, ("auto", *FORMULAS))
-    with door.regression(A, B, model_options, labels) as call:
-        problem, model = call.problem, call.model
+    omitting = omits(nan_policy, "raise")
+    with door.regression(A, B, model_options, labels, omitting) as call:
+        problem, model = call.problem, call.model if call.whole is None else gaps.of_whole_rows(call.model, call.whole)
         request = _sized(request, problem, rank, any_shape)
+        if call.whole is not None and model.rows < max(0 if any_shape else request.rank, 1):
+            raise ValueError(f"nan_policy='omit' leaves {model.rows} usable rows, which are too few for this fit")
         _check_model(call, request, formula)
         problem = problem.with_host_algebra()
         light = request.method != "svd" and problem.k <= _LIGHT_COLUMNS
         with problem.passes.single_threaded_blas() if light else contextlib.nullcontext():
             outcome = fitted(problem, model, request, sketched.solve if request.sketching else exact.solve, formula)
         notes = _notes(outcome)
-        result = _published(call, problem, outcome, request, notes)
+        result = _published(call, problem, model, outcome, request, notes, omitting)
         for note in notes:
             warn(note)
         return result
@@ -143,35 +150,48 @@ def _notes(outcome: ModelFit) -> list[Warning]:
 
 
 def _published(
-    call: door.Regression, problem: Problem, outcome: ModelFit, request: Request, notes: list[Warning]
+    call: door.Regression,
+    problem: Problem,
+    fitted_model: ErrorModel,
+    outcome: ModelFit,
+    request: Request,
+    notes: list[Warning],
+    omitting: bool,
 ) -> TLSResult:
-    """Build the `TLSResult`, in the caller's library, type and shape."""
-    _, model, labels, shape, export = call
+    """Build the `TLSResult`, in the caller's library, type and shape.
+
+    ``fitted_model`` is the call's, with no weight on the rows that were left out.
+    """
+    _, model, labels, shape, export, _ = call
     xp, fit = problem.xp, outcome.fit
     x, precise = (outcome.x, outcome.intercept) if shape else (outcome.x[:, 0], outcome.intercept[0, ...])
     x, intercept = xp.asarray(x, dtype=problem.dtype, copy=True), xp.asarray(precise, dtype=problem.dtype, copy=True)
-    if not model.is_plain and (math.isnan(outcome.cost) or not is_finite(x, intercept)):
+    if not fitted_model.is_plain and (math.isnan(outcome.cost) or not is_finite(x, intercept)):
         raise np.linalg.LinAlgError("the fit is not finite: a factorization failed, or X overflows in these units")
     if model.proportional:
         model = proportional.with_level(model, outcome.x, outcome.intercept)
-        if doubt := proportional.doubt_about_units(problem, outcome.x):
+        fitted_model = replace(fitted_model, level=model.level)
+        if doubt := proportional.doubt_about_units(problem, outcome.x, fitted_model.weights):
             notes.append(AccuracyWarning(doubt))
     has_errors = not isinstance(outcome.uncertainty, str)
     is_rounded = model.intercept and intercept.dtype != precise.dtype
-    sample = trend.sample_of(problem, model, outcome.x, outcome.intercept) if has_errors else None
+    sample = trend.sample_of(problem, fitted_model, outcome.x, outcome.intercept) if has_errors else None
     row_labels: Any = None
     fingerprints: Any = ()
     if model.varies or model.weights is not None:
         row_labels = frames.plain_index(next((own.index for own in labels.values() if own.index is not None), None))
-        if (fingerprints := fingerprints_of(model)) and sample:
+        if (fingerprints := custody.fingerprints_of(model)) and sample:
             sample = sample.detached()
+    projection = outcome.projection
+    if isinstance(projection, RowCorrection) and fitted_model is not model:
+        projection = replace(projection, std=model.by_row)
     details = Details(
-        rows=model.rows,
+        rows=fitted_model.rows,
         has_intercept=model.intercept,
         calibrated=model.calibrated,
         predictors=labels["A"].columns,
         responses=labels["B"].columns,
-        projection=outcome.projection,
+        projection=projection,
         uncertainty=outcome.uncertainty,
         gap_ratio=fit.gap_ratio if request.wants_moments else None,
         notes=tuple(map(str, notes)),
@@ -181,6 +201,7 @@ def _published(
         trend=sample,
         fingerprints=fingerprints,
         dims=labels["A"].dims,
+        omits=omitting,
     )
     if problem.data_prototype is not problem.prototype:
         x, intercept = beside(x, problem.data_prototype), beside(intercept, problem.data_prototype)

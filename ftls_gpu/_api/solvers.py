@@ -31,6 +31,7 @@ def tls(
     noise_cov: Any = None,
     absolute_noise: bool = False,
     uncertainty: Literal["auto", "first-order", "second-order", "sandwich", "jackknife"] = "auto",
+    nan_policy: Literal["raise", "omit"] = "raise",
 ) -> TLSResult:
     """Solve ``A X ≈ B`` by total least squares, as accurately as an SVD would.
 
@@ -67,6 +68,8 @@ def tls(
         Trust the size of the given errors: covariances are not scaled to the residuals, and intervals are normal.
     uncertainty : {"auto", "first-order", "second-order", "sandwich", "jackknife"}
         The formula of the standard errors. The last two hold when the sizes of the errors are misjudged.
+    nan_policy : {"raise", "omit"}
+        ``"omit"`` leaves out each row with a NaN, a null or a masked entry in its data, its weight or its errors.
 
     Warns
     -----
@@ -83,7 +86,9 @@ def tls(
     (1.9934, 0.0039)
     """
     model = ModelOptions(fit_intercept, exact_columns, weights, noise_std, noise_cov, absolute_noise)
-    return run(A, B, model, exact_request(method, lam, nongeneric), rank, uncertainty=uncertainty)
+    return run(
+        A, B, model, exact_request(method, lam, nongeneric), rank, uncertainty=uncertainty, nan_policy=nan_policy
+    )
 
 
 def ftls(
@@ -105,6 +110,7 @@ def ftls(
     weights: Any = None,
     noise_std: Any = None,
     noise_cov: Any = None,
+    nan_policy: Literal["raise", "omit"] = "raise",
 ) -> TLSResult:
     """Solve ``A X ≈ B`` by sketching, so that ``cost ≤ (1 + eps) · optimal + delta`` for 99 seeds in 100.
 
@@ -113,7 +119,7 @@ def ftls(
 
     Parameters
     ----------
-    A, B, rank, lam, fit_intercept, exact_columns, weights, noise_std, noise_cov
+    A, B, rank, lam, fit_intercept, exact_columns, weights, noise_std, noise_cov, nan_policy
         As in `tls`, but with no errors that vary by row.
         With ``rank`` or ``lam``, or after a truncation, the bound is on ``objective``.
     eps : float
@@ -145,7 +151,7 @@ def ftls(
     """
     request = sketched_request(method, lam, nongeneric, eps, rng, delta, sketch, sketch_size, repeats)
     model = ModelOptions(fit_intercept, exact_columns, weights, noise_std, noise_cov)
-    return run(A, B, model, request, rank)
+    return run(A, B, model, request, rank, nan_policy=nan_policy)
 
 
 def tls_cost(

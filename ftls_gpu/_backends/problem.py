@@ -5,7 +5,8 @@ pass. Only then is the bad row sought, or a power of two chosen by which every p
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from ftls_gpu._common.matrices import Array, Matrix, float_types, home, is_cupy,
 from ftls_gpu._numerics.linalg import is_complex, largest_magnitude
 from ftls_gpu._numerics.precision import DOUBLE, SINGLE
 from ftls_gpu._passes.adjustment import Adjustment
+from ftls_gpu._passes.gaps import GapPasses
 from ftls_gpu._passes.hashing import Operator, SparseSign
 from ftls_gpu._passes.passes import Passes, Product
 
@@ -55,9 +57,13 @@ class Problem:
         matrices: Mapping[str, Matrix],
         complex_output: bool = False,
         describe_entry: Callable[[str, int, int], str] = _not_finite,
+        has_gaps: bool = False,
     ) -> None:
-        """``describe_entry(name, row, column)`` words the error for an entry that is not finite."""
-        self.matrices, self._describe_entry = dict(matrices), describe_entry
+        """``describe_entry(name, row, column)`` words the error for an entry that is not finite.
+
+        With ``has_gaps``, each NaN reads as zero. Any weights must then be zero in those rows.
+        """
+        self.matrices, self._describe_entry, self.has_gaps = dict(matrices), describe_entry, has_gaps
         (first_name, first), *others = self.matrices.items()
         self.m: int = first.shape[0]
         self.n: int = first.shape[1]
@@ -86,6 +92,10 @@ class Problem:
         self.offsets: OffsetRounding | None = None
         self._checked = False
         self._gram: Array = None
+
+    def with_matrices(self, matrices: Mapping[str, Matrix], has_gaps: bool = False) -> "Problem":
+        """The problem of other matrices, with the same labels."""
+        return Problem(matrices, is_complex(self.prototype), self._describe_entry, has_gaps)
 
     def with_host_algebra(self) -> "Problem":
         """A view whose small matrices are on the host, if the data is on a GPU and that should be faster."""
@@ -130,6 +140,10 @@ class Problem:
 
     def _passes_with(self, adjustment: Adjustment | None) -> Passes:
         matrices = list(self.matrices.values())
+        if self.has_gaps and self.is_numpy and adjustment and adjustment.weights is not None:
+            return passes_for(matrices, self.prototype, adjustment._replace(clears=True))
+        if self.has_gaps:
+            return GapPasses(matrices, adjustment, partial(_passes_of_block, self.prototype, self.entries))
         if self.is_numpy or not any(map(is_dask, matrices)):
             return passes_for(matrices, self.prototype, adjustment)
         from .dask.passes import DaskPasses
@@ -235,6 +249,10 @@ class Problem:
             output = run()
         self._checked = True
         return output
+
+
+def _passes_of_block(prototype: Array, whole: int, matrices: Sequence[Array], adjustment: Adjustment | None) -> Passes:
+    return passes_for(matrices, prototype, adjustment, whole)
 
 
 def _root_of_largest(gram: Array) -> float:

@@ -63,6 +63,11 @@ def has_sparse_blocks(matrix: Matrix) -> bool:
     return is_sparse(sample_of(matrix))
 
 
+def lazy_namespace(array: Array) -> Any:
+    """`namespace`, but NumPy's for a Dask array, as its functions keep that lazy."""
+    return np if is_dask(array) else namespace(array)
+
+
 def computed(small: Matrix) -> Matrix:
     return small.compute() if is_dask(small) else small
 

@@ -58,6 +58,11 @@ def as_masked(array: Array) -> Array:
     return np.ma.MaskedArray(np.asarray(array), False if (mask := mask_of(array)) is None else mask)
 
 
+def nan_under_mask(array: Array) -> Array:
+    """A plain array of floats, with NaN for each masked entry."""
+    return np.ma.filled(as_masked(array) * 1.0, np.nan)
+
+
 def unmasked(name: str, array: Array, first_row: int | None = 0) -> Array:
     """The plain array under one of NumPy's subclasses. ``first_row`` is where a block starts, if that is known."""
     if (mask := mask_of(array)) is not None:

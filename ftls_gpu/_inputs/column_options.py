@@ -8,15 +8,22 @@ import numpy as np
 
 from ftls_gpu._common.matrices import Array, computed, dense, to_numpy
 from ftls_gpu._common.validation import unmasked
+from ftls_gpu._numerics.linalg import is_complex
 
 from . import arrays, frames, masks
-from .labels import order, order_of_errors
+from .labels import Labels, are_made_up, order, order_of_errors
 
 
 def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False; got {value!r}")
     return bool(value)
+
+
+def omits(nan_policy: Any, default: str) -> bool:
+    if not isinstance(nan_policy, str) or nan_policy not in (default, "omit"):
+        raise ValueError(f"nan_policy must be {default!r} or 'omit'; got {nan_policy!r}")
+    return nan_policy == "omit"
 
 
 def on_host(name: str, value: Any) -> Array:
@@ -44,6 +51,44 @@ def column_errors(value: Any, names: Sequence[Any], rows: int, accepted: str) ->
     if bad.size:
         raise ValueError(f"{accepted}; entry {bad[0]} is {std[bad[0]]}")
     return std.real.astype(np.float64)
+
+
+def shared_covariance(value: Any, names: Sequence[Any], exact: list[int], complex_data: bool) -> tuple[Array, Array]:
+    """Split a k×k ``noise_cov`` into standard deviations and a correlation matrix, which is None if diagonal."""
+    k = len(names)
+    accepted = f"noise_cov must be a finite, symmetric, positive semidefinite matrix of shape ({k}, {k})"
+    given = _covariance_in_order(on_host("noise_cov", value), frames.labels(value), names)
+    # The conjugate, as `numpy.cov` gives the mean of eᵀē.
+    covariance = given.astype(np.result_type(given.dtype, np.float64)).conj()
+    if not np.isfinite(covariance).all():
+        raise ValueError(f"{accepted}; it has a NaN or an infinity")
+    if is_complex(covariance) and covariance.imag.any() and not complex_data:
+        raise ValueError(f"{accepted}; it is complex, but the data is real")
+    covariance = covariance if complex_data else covariance.real
+    std = np.sqrt(np.abs(np.diagonal(covariance)))
+    divisors = np.where(std > 0, std, 1.0)
+    correlation = covariance / divisors / divisors[:, None]
+    slack = 16 * k * float(np.finfo(given.dtype if given.dtype.kind in "fc" else np.float64).eps)
+    if np.abs(correlation - correlation.conj().T).max() > max(slack, 1e-10):
+        raise ValueError(f"{accepted}; it is not symmetric")
+    values, vectors = np.linalg.eigh((correlation + correlation.conj().T) / 2)
+    if values[0] < -slack or covariance[std == 0].any():
+        raise ValueError(f"{accepted}; it has the negative eigenvalue {np.linalg.eigvalsh(covariance)[0]:.3g}")
+    correlation = (vectors * np.where(values > slack, values, 0.0)) @ vectors.conj().T
+    std[exact] = 0.0
+    noisy = np.outer(std > 0, std > 0)
+    return std, correlation * noisy if np.any(covariance * noisy * ~np.eye(k, dtype=bool)) else None
+
+
+def _covariance_in_order(given: Array, own: Labels, names: Sequence[Any]) -> Array:
+    """Put a labelled covariance in the order of the data's columns. An unlabelled axis follows the other."""
+    axis = list(own.columns)
+    if own.index is not None and are_made_up(axis) and set(axis) != set(own.index):
+        axis = list(own.index)
+    elif own.index is not None and (rows := order("noise_cov's index", own.index, axis, "its columns")):
+        given = given[rows]
+    places = order_of_errors("noise_cov", axis, names, is_table=False)
+    return given if places is None else given[np.ix_(places, places)]
 
 
 def with_exact(std: Array, exact: list[int], d: int) -> Array:

@@ -48,7 +48,8 @@ def check(named: Mapping[str, Any], column_axes: Mapping[str, int]) -> None:
         if frames.is_xarray(named[one]) or frames.is_xarray(named[other]):
             compare(one, own[one], other, own[other], frames.dims(named[one]), frames.dims(named[other]))
             shared = {axis.name for axis in own[one]} & {axis.name for axis in own[other]}
-            _compare_other_coordinates(one, named[one], other, named[other], shared)
+            if name := _other_coordinate_that_differs(named[one], named[other], shared):
+                raise ValueError(f"{_other_disagreement(name, one, other)}, {_BY_POSITION}")
     for one, other in permutations(named, 2):
         for name, size, _ in axes(named[one])[len(own[one]) :]:
             if size > 1 and name is not None and not is_made_up(name) and name in (axis.name for axis in own[other]):
@@ -57,6 +58,20 @@ def check(named: Mapping[str, Any], column_axes: Mapping[str, int]) -> None:
                     f"so {name!r} would be the columns of {one} but not of {other}; "
                     f"transpose one to the other's order, {_BY_POSITION}"
                 )
+
+
+def check_by_name(arrays: Sequence[tuple[str, Any]]) -> None:
+    """Raise if two DataArrays, each given with its argument's name, differ along a dimension that both have."""
+    for (one, ours), (other, theirs) in combinations(arrays, 2):
+        own = {axis.name: axis for axis in axes(ours)}
+        for b in (axis for axis in axes(theirs) if axis.name in own):
+            a = own[b.name]
+            labelled = a.coordinate is not None and b.coordinate is not None
+            place = _first_difference(a, b) if labelled and a.size == b.size else None
+            if place is not None or a.size != b.size:
+                raise ValueError(_disagreement(one, a, other, b, place))
+        if name := _other_coordinate_that_differs(ours, theirs, set(own)):
+            raise ValueError(_other_disagreement(name, one, other))
 
 
 def compare(one: str, ours: Sequence[Axis], other: str, theirs: Sequence[Axis], our_dims: Any, their_dims: Any) -> None:
@@ -76,15 +91,19 @@ def compare(one: str, ours: Sequence[Axis], other: str, theirs: Sequence[Axis], 
                     f"with {b.name!r}; {remedy}, {_BY_POSITION}"
                 )
         if labelled and (place is not None or (a.size != b.size and a.name == b.name)):
-            difference = (
-                f"it has {a.size} in {one} but {b.size} in {other}"
-                if place is None
-                else f"entry {place} is labelled {a.coordinate[place]} in {one} but {b.coordinate[place]} in {other}"
-            )
-            raise ValueError(
-                f"the coordinates of {one} and {other} disagree along {a.name or b.name!r}: {difference}; "
-                f"select the same ones in the same order, with sel or reindex, {_BY_POSITION}"
-            )
+            raise ValueError(f"{_disagreement(one, a, other, b, place)}, {_BY_POSITION}")
+
+
+def _disagreement(one: str, a: Axis, other: str, b: Axis, place: int | None) -> str:
+    difference = (
+        f"it has {a.size} in {one} but {b.size} in {other}"
+        if place is None
+        else f"entry {place} is labelled {a.coordinate[place]} in {one} but {b.coordinate[place]} in {other}"
+    )
+    return (
+        f"the coordinates of {one} and {other} disagree along {a.name or b.name!r}: {difference}; "
+        "select the same ones in the same order, with sel or reindex"
+    )
 
 
 def _first_difference(a: Axis, b: Axis) -> int | None:
@@ -120,17 +139,22 @@ def check_not_transposed(argument: str, value: Any, wanted: Sequence[Any], owner
             )
 
 
-def _compare_other_coordinates(one: str, ours: Any, other: str, theirs: Any, shared: set[Any]) -> None:
+def _other_coordinate_that_differs(ours: Any, theirs: Any, shared: set[Any]) -> Any:
     """Compare the coordinates that are no index, such as the latitudes of a curved grid, on the ``shared`` axes."""
     for name, coordinate in getattr(ours, "coords", {}).items():
         if name in ours.indexes or not coordinate.dims or name not in getattr(theirs, "coords", {}):
             continue
         a, b = coordinate.variable, theirs.coords[name].variable
         if set(a.dims) == set(b.dims) <= shared and not a.equals(b.transpose(*a.dims)):
-            raise ValueError(
-                f"the coordinate {name!r} differs between {one} and {other}; "
-                f"put both in one order with sortby, or drop it with drop_vars, {_BY_POSITION}"
-            )
+            return name
+    return None
+
+
+def _other_disagreement(name: Any, one: str, other: str) -> str:
+    return (
+        f"the coordinate {name!r} differs between {one} and {other}; "
+        "put both in one order with sortby, or drop it with drop_vars"
+    )
 
 
 def is_made_up(name: Any) -> bool:

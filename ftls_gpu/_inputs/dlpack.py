@@ -31,6 +31,13 @@ def is_foreign(value: Any) -> bool:
     return others and not isinstance(value, np.ndarray) and value.__dlpack_device__()[0] in _CUDA
 
 
+def detached(value: Any) -> Any:
+    """The value, with no record of gradients. It is for what only chooses between answers, such as a viewpoint."""
+    if array_api_compat.is_torch_array(value):
+        return value.detach()
+    return sys.modules["jax"].lax.stop_gradient(value) if array_api_compat.is_jax_array(value) else value
+
+
 def borrow(name: str, value: Any) -> Array:
     """A NumPy or CuPy view of a foreign array. Only types that NumPy lacks, and lazy conjugates, are copied."""
     if array_api_compat.is_torch_array(value):

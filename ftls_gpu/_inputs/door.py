@@ -14,7 +14,7 @@ from ftls_gpu._numerics.linalg import is_complex, largest_magnitude, like
 from ftls_gpu._passes.error_model import ErrorModel
 from ftls_gpu._process import devices
 
-from . import arrays, dimensions, dlpack, frames, labels, model_options
+from . import arrays, dimensions, dlpack, frames, gaps, labels, masks, model_options
 from .labels import Labels
 from .model_options import ModelOptions
 
@@ -36,6 +36,8 @@ class Regression(NamedTuple):
     #: The shape of one row of B: empty if it is a vector.
     response_shape: tuple[int, ...]
     export: Callable[[Array], Array]
+    #: With ``nan_policy="omit"``, a column of booleans for the rows that have no gap. None if all count.
+    whole: Array = None
 
 
 def admitted(named: Mapping[str, Any]) -> contextlib.AbstractContextManager[Arrays]:
@@ -64,7 +66,7 @@ def _converted(named: Mapping[str, Any]) -> Iterator[Arrays]:
 
 def as_numpy(array: Array) -> Array:
     """Bring a member of a result to the host, from any library or device."""
-    with admitted({"array": array}) as call:
+    with admitted({"array": array.data if frames.is_xarray(array) else array}) as call:
         return to_numpy(call.arrays["array"])
 
 
@@ -82,28 +84,36 @@ def problem_of(
 
 
 def regression(
-    A: Any, B: Any, options: ModelOptions, labelled: Mapping[str, Labels] | None = None
+    A: Any, B: Any, options: ModelOptions, labelled: Mapping[str, Labels] | None = None, omits: bool = False
 ) -> contextlib.AbstractContextManager[Regression]:
     """Convert the arguments of a fit. ``labelled`` has the labels of A and B, if those are bare arrays already."""
-    data, options, labelled = _in_step(A, B, options, labelled)
+    data, options, labelled = _in_step(A, B, options, labelled, omits)
     if _need_nothing(data):
-        return contextlib.nullcontext(_regression(data, _unchanged, options, labelled))
-    return _converted_regression(data, options, labelled)
+        return contextlib.nullcontext(_regression(data, _unchanged, options, labelled, omits))
+    return _converted_regression(data, options, labelled, omits)
 
 
 @contextlib.contextmanager
 def _converted_regression(
-    data: Mapping[str, Any], options: ModelOptions, labelled: Mapping[str, Labels]
+    data: Mapping[str, Any], options: ModelOptions, labelled: Mapping[str, Labels], omits: bool
 ) -> Iterator[Regression]:
     with _converted(data) as (plain, export):
-        yield _regression(plain, export, options, labelled)
+        yield _regression(plain, export, options, labelled, omits)
 
 
 def _regression(
-    plain: Mapping[str, Array], export: Callable[[Array], Array], options: ModelOptions, labelled: Mapping[str, Labels]
+    plain: Mapping[str, Array],
+    export: Callable[[Array], Array],
+    options: ModelOptions,
+    labelled: Mapping[str, Labels],
+    omits: bool,
 ) -> Regression:
-    problem = problem_of(plain, labelled)
-    return Regression(problem, model_options.parse(problem, labelled, options), labelled, plain["B"].shape[1:], export)
+    problem, shape = problem_of(plain, labelled), plain["B"].shape[1:]
+    if not omits:
+        return Regression(problem, model_options.parse(problem, labelled, options), labelled, shape, export)
+    found = gaps.found(problem, options)
+    model = found.restored(model_options.parse(found.problem, labelled, found.options))
+    return Regression(found.problem, model, labelled, shape, export, found.whole)
 
 
 @contextlib.contextmanager
@@ -159,15 +169,18 @@ def labels_of(A: Any, B: Any, options: ModelOptions) -> dict[str, Labels]:
 
 
 def _in_step(
-    A: Any, B: Any, options: ModelOptions, labelled: Mapping[str, Labels] | None
+    A: Any, B: Any, options: ModelOptions, labelled: Mapping[str, Labels] | None, omits: bool = False
 ) -> tuple[dict[str, Any], ModelOptions, Mapping[str, Labels]]:
     """`in_step` for a fit: check A, B and the per-row options. Return {A, B} with no masks, the options and labels."""
-    if {type(A), type(B), type(options.weights), type(options.noise_std)} <= _UNLABELLED:
+    if {type(A), type(B), type(options.weights), type(options.noise_std)} <= _UNLABELLED and not omits:
         return {"A": A, "B": B}, options, labelled or _NO_LABELS
     # A table of errors keeps its labels, until its columns have been matched.
     aligned = in_step({"A": A, "B": B, "weights": options.weights}, others=errors_by_row(options))
     weights = aligned.pop("weights")
     labelled = labelled or labels_of(A, B, options)
+    if omits:
+        data = {name: masks.gaps_as_nan(name, value) for name, value in aligned.items()}
+        return data, gaps.options_with_nan(options._replace(weights=weights)), labelled
     return arrays.with_masks_filled(aligned, weights), options._replace(weights=weights), labelled
 
 

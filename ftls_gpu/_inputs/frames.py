@@ -56,6 +56,10 @@ def is_xarray(value: Any) -> bool:
     return _is(value, "xarray", "DataArray", "Variable")
 
 
+def is_dataset(value: Any) -> bool:
+    return _is(value, "xarray", "Dataset")
+
+
 def is_astropy_table(value: Any) -> bool:
     return _is(value, "astropy.table", "Table")
 

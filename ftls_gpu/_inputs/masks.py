@@ -1,5 +1,6 @@
 """Masked entries, of NumPy and astropy. What a mask hides is never used, so only a row of weight zero may have one."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import chain
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ftls_gpu._common.matrices import Array, computed, dense, is_dask, sample_of, to_numpy
-from ftls_gpu._common.validation import has_mask, mask_of, masked_error, numeric
+from ftls_gpu._common.validation import has_mask, mask_of, masked_error, nan_under_mask, numeric
 
 from . import frames
 
@@ -32,6 +33,28 @@ def gathered(name: str, value: Any) -> Any:
     return value
 
 
+def gaps_as_nan(name: str, value: Any, keep_mask: bool = False) -> Any:
+    """An argument with NaN for each None, and for each masked entry. Only then is it copied.
+
+    With ``keep_mask``, an array in memory keeps its mask instead.
+    """
+    array = gathered(name, value)
+    if is_dask(array) and has_mask(sample_of(array)):
+        return array.map_blocks(nan_under_mask, meta=np.zeros((0,) * array.ndim, array.dtype) * 1.0)
+    if isinstance(array, list | tuple):
+        with contextlib.suppress(ValueError):  # A ragged list is refused later.
+            array = objects if (objects := np.asarray(array)).dtype == object else array
+    if not isinstance(array, np.ndarray):
+        return value
+    hidden = mask_of(array)
+    if array.dtype == object:
+        hidden = (np.asarray(array) == np.array(None)) | (hidden is not None and hidden)
+    elif hidden is None or keep_mask:
+        return value
+    filled = numeric(name, np.where(hidden, np.nan, np.asarray(array)))
+    return filled.tolist() if isinstance(value, list | tuple) else filled
+
+
 def taken_off(named: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Array]]:
     """The arguments as views without masks, and the masks that hide something. Pass each of those to `check`."""
     named = {name: gathered(name, value) for name, value in named.items()}
@@ -47,7 +70,13 @@ def check(name: str, hidden: Array, weights: Array, first_row: int | None = 0) -
         hidden = hidden & (to_numpy(dense(computed(weights))) != 0)
     if hidden.any():
         *fit, row = (int(place) for place in np.unravel_index(np.argmax(hidden), hidden.shape))
-        raise masked_error(name, row, first_row, "give those rows weight zero, remove them or fill them in", fit)
+        raise masked_error(
+            name,
+            row,
+            first_row,
+            "give those rows weight zero, remove them, fill them in, or pass nan_policy='omit'",
+            fit,
+        )
 
 
 def filled(name: str, value: Any, weights: Array, fill: Any = 0) -> Any:

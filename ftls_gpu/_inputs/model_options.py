@@ -13,8 +13,8 @@ from ftls_gpu._numerics.linalg import count, is_complex, over_rows
 from ftls_gpu._passes.error_model import ErrorModel
 
 from . import arrays, custody, frames, masks, row_covariances
-from .column_options import accepted_errors, column_errors, exact_places, flag, on_host, with_exact
-from .labels import Labels, are_made_up, order, order_of_errors
+from .column_options import accepted_errors, column_errors, exact_places, flag, on_host, shared_covariance, with_exact
+from .labels import Labels, are_made_up, order_of_errors
 
 
 class ModelOptions(NamedTuple):
@@ -27,15 +27,27 @@ class ModelOptions(NamedTuple):
     noise_cov: Any
     absolute_noise: Any = False
 
+    def flags(self) -> tuple[bool, bool]:
+        """Check that the options go together, and return ``fit_intercept`` and ``absolute_noise``."""
+        intercept, absolute = flag("fit_intercept", self.fit_intercept), flag("absolute_noise", self.absolute_noise)
+        if self.noise_std is not None and self.noise_cov is not None:
+            raise ValueError(
+                "noise_std and noise_cov both describe the errors; give one (the diagonal of noise_cov is std²)"
+            )
+        if (
+            absolute
+            and self.noise_std is self.noise_cov is None
+            and (self.weights is None or isinstance(self.weights, str))
+        ):
+            raise ValueError(
+                "absolute_noise trusts the errors that are given, but none are; give noise_std or noise_cov"
+            )
+        return intercept, absolute
+
 
 def parse(problem: Problem, labelled: Mapping[str, Labels], options: ModelOptions) -> ErrorModel:
     """Check the options against the data and its labels, and build the `ErrorModel`."""
-    fit_intercept, exact_columns, weights, noise_std, noise_cov, absolute = options
-    fit_intercept, absolute = flag("fit_intercept", fit_intercept), flag("absolute_noise", absolute)
-    if noise_std is not None and noise_cov is not None:
-        raise ValueError(
-            "noise_std and noise_cov both describe the errors; give one (the diagonal of noise_cov is std²)"
-        )
+    (_, exact_columns, weights, noise_std, noise_cov, _), (fit_intercept, absolute) = options, options.flags()
     exact, rows = exact_places(problem.n, labelled["A"].columns, exact_columns), problem.m
     std = correlation = by_row = across_rows = None
     if proportional := isinstance(weights, str):
@@ -54,8 +66,11 @@ def parse(problem: Problem, labelled: Mapping[str, Labels], options: ModelOption
             std, by_row = np.ones(problem.k), custody.kept(by_row)
         elif problem.m > 1 and shape == (problem.m * problem.k,) * 2:
             std, across_rows = np.ones(problem.k), custody.kept(_across_rows(problem, noise_cov, shape))
+        elif shape != (problem.k,) * 2:
+            raise _wrong_covariance_shape(problem, shape)
         else:
-            std, correlation = _covariance(problem, _names(problem, labelled), noise_cov, exact)
+            names = _names(problem, labelled)
+            std, correlation = shared_covariance(noise_cov, names, exact, is_complex(problem.prototype))
     elif noise_std is not None:
         std, by_row = _std(problem, _names(problem, labelled), noise_std, weights)
         by_row = None if by_row is None else custody.kept(by_row)
@@ -67,8 +82,6 @@ def parse(problem: Problem, labelled: Mapping[str, Labels], options: ModelOption
     if exact or std is not None:
         std = with_exact(np.ones(problem.k) if std is None else std, exact, problem.d)
     calibrated = noise_std is not None or noise_cov is not None
-    if absolute and not calibrated and weights is None:
-        raise ValueError("absolute_noise trusts the errors that are given, but none are; give noise_std or noise_cov")
     errors = weights, std, correlation, by_row, calibrated or absolute, across_rows
     return ErrorModel(fit_intercept, rows, *errors, proportional, absolute=absolute)
 
@@ -186,50 +199,6 @@ def _is_plainly_positive(problem: Problem, table: Array) -> bool:
     """
     on_host = type(problem.matrices["A"]) is np.ndarray and problem.prototype.dtype == table.dtype == np.float64
     return on_host and bool(0 < table.min() <= table.max() < math.inf)
-
-
-def _covariance(problem: Problem, names: Sequence[Any], value: Any, exact: list[int]) -> tuple[Array, Array]:
-    """Split a k×k ``noise_cov`` into standard deviations and a correlation matrix, which is None if diagonal."""
-    k = problem.k
-    accepted = f"noise_cov must be a finite, symmetric, positive semidefinite matrix of shape ({k}, {k})"
-    given = on_host("noise_cov", value)
-    if given.ndim == 2:
-        given = _covariance_in_order(given, frames.labels(value), names)
-    if given.shape != (k, k):
-        raise _wrong_covariance_shape(problem, given.shape)
-    # The conjugate, as `numpy.cov` gives the mean of eᵀē.
-    covariance = given.astype(np.result_type(given.dtype, np.float64)).conj()
-    if not np.isfinite(covariance).all():
-        raise ValueError(f"{accepted}; it has a NaN or an infinity")
-    if is_complex(covariance) and covariance.imag.any() and not is_complex(problem.prototype):
-        raise ValueError(f"{accepted}; it is complex, but the data is real")
-    covariance = covariance if is_complex(problem.prototype) else covariance.real
-    std = np.sqrt(np.abs(np.diagonal(covariance)))
-    divisors = np.where(std > 0, std, 1.0)
-    correlation = covariance / divisors / divisors[:, None]
-    slack = 16 * k * float(np.finfo(given.dtype if given.dtype.kind in "fc" else np.float64).eps)
-    if np.abs(correlation - correlation.conj().T).max() > max(slack, 1e-10):
-        raise ValueError(f"{accepted}; it is not symmetric")
-    values, vectors = np.linalg.eigh((correlation + correlation.conj().T) / 2)
-    if values[0] < -slack or covariance[std == 0].any():
-        raise ValueError(f"{accepted}; it has the negative eigenvalue {np.linalg.eigvalsh(covariance)[0]:.3g}")
-    correlation = (vectors * np.where(values > slack, values, 0.0)) @ vectors.conj().T
-    std[exact] = 0.0
-    noisy = np.outer(std > 0, std > 0)
-    return std, correlation * noisy if np.any(covariance * noisy * ~np.eye(k, dtype=bool)) else None
-
-
-def _covariance_in_order(given: Array, own: Labels, names: Sequence[Any]) -> Array:
-    """Put a labelled covariance in the order of the data's columns. An unlabelled axis follows the other."""
-    if given.shape[0] != given.shape[1]:
-        return given
-    axis = list(own.columns)
-    if own.index is not None and are_made_up(axis) and set(axis) != set(own.index):
-        axis = list(own.index)
-    elif own.index is not None and (rows := order("noise_cov's index", own.index, axis, "its columns")):
-        given = given[rows]
-    places = order_of_errors("noise_cov", axis, names, is_table=False)
-    return given if places is None else given[np.ix_(places, places)]
 
 
 def _beside_the_data(problem: Problem, name: str, value: Any) -> Array:

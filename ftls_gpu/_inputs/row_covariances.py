@@ -15,6 +15,7 @@ from .labels import Labels
 
 # A fit across rows holds about this many copies of the covariance at once.
 _COPIES = 5
+_CHECKED_ENTRIES = 2**16
 
 
 def of_each_row(stack: Array, rows: Labels, exact: list[int], d: int, weights: Array) -> Matrix:
@@ -35,6 +36,24 @@ def of_each_row(stack: Array, rows: Labels, exact: list[int], d: int, weights: A
             f"noise_cov needs a covariance matrix for each row, but that of row {row}{label} {cause}{hint}"
         )
     return table
+
+
+def check_stack(table: Array, weights: Array) -> None:
+    """Check (..., rows, k²) covariances on the host. One that is not finite is left for its fit to report."""
+    k, flat = math.isqrt(table.shape[-1]), table.reshape(-1, table.shape[-1])
+    unused = np.zeros(len(flat), bool)
+    if weights is not None and np.broadcast_shapes(weights.shape, table.shape[:-1]) == table.shape[:-1]:
+        unused = np.broadcast_to(weights == 0, table.shape[:-1]).ravel()
+    for first in range(0, len(flat), step := max(_CHECKED_ENTRIES // k**2, 1)):
+        block = flat[first : first + step].astype(np.float64)
+        block[unused[first : first + step] | ~np.isfinite(block).all(axis=1)] = np.eye(k).ravel()
+        if k == 2 and _are_clearly_right(block):
+            continue
+        with np.errstate(all="ignore"):
+            fault = _first_fault(correlation_slack(k, table), np.ones(k, bool), 1, block, first, None)
+        if fault:
+            place = list(map(int, np.unravel_index(fault[0], table.shape[:-1])))
+            raise ValueError(f"noise_cov needs a covariance matrix for each row, but that at {place} {fault[1]}")
 
 
 def require_room(problem: Problem) -> None:

@@ -34,13 +34,14 @@ def solve(batch: Batch) -> Results:
 
 def _searched(batch: Batch, fit: int) -> Results:
     """Solve one fit of the batch by the global search of `tls`, and return its results on the host."""
-    xp, n, gathered = batch.xp, batch.k - 1, batch.gathered(np.array([fit]), 0, int(batch.sizes[fit]))
+    xp, n, gathered = batch.xp, batch.k - batch.d, batch.gathered(np.array([fit]), 0, int(batch.sizes[fit]))
     assert gathered.errors is not None
     (A, B), rows = (xp.astype(part[0, ...], batch.dtype) for part in gathered.parts), to_numpy(gathered.rows)
     weights, errors = gathered.weights, gathered.errors[0, ...]
     if weights is not None:
         weights = weights[0, :, None]
-        errors = xp.where(weights > 0, errors, xp.ones_like(errors))
+        harmless = np.ones(batch.k) if errors.shape[1] == batch.k else np.eye(batch.k).ravel()
+        errors = xp.where(weights > 0, errors, batch.beside(harmless))
     model = replace(batch.model, rows=int(rows[0]), weights=weights, by_row=errors)
     try:
         problem = Problem({"A": A, "B": B}).with_host_algebra()
@@ -48,7 +49,7 @@ def _searched(batch: Batch, fit: int) -> Results:
     except (ValueError, np.linalg.LinAlgError):  # The best hyperplane does not involve B, so there is no X.
         return {"status": np.array([int(Status.DEGENERATE)])}
 
-    deviations = np.full((n + 1, 1), math.nan)
+    deviations = np.full((n + 1, batch.d), math.nan)
     if not isinstance(found.uncertainty, str):
         deviations = to_numpy(found.uncertainty.deviations(found.uncertainty.loadings))
     point = np.append(np.zeros(n), to_numpy(found.intercept))

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ftls_gpu._common.matrices import Array, Matrix, namespace
-from ftls_gpu._numerics.linalg import adjoint, eigh, like, nonzero_or_one, squared_norms, svd
+from ftls_gpu._numerics.linalg import adjoint, eigh, is_complex, like, nonzero_or_one, real_part, squared_norms, svd
 from ftls_gpu._numerics.precision import ROUNDOFF
+from ftls_gpu._numerics.stacks import adjoints, finite_or_zero
 from ftls_gpu._passes.error_model import ErrorModel
 
 
@@ -35,6 +36,31 @@ def distances(model: ErrorModel, normals: Array, misses: Array) -> Distances:
         return _across_rows(model, normals, misses, xp.ones_like(misses) if roots is None else roots)
     found = (_shared if model.by_row is None else _by_row)(model, normals, misses)
     return found if roots is None else found._replace(residuals=found.residuals * roots)
+
+
+def stacked_residuals(model: ErrorModel, normals: Array, misses: Array) -> Array:
+    """The residuals of `distances` for many fits, from (..., k, d) ``normals`` and (..., r, d) ``misses``.
+
+    The model's weights and errors have those rows, and leading axes that broadcast. A NaN stays in its own fit.
+    """
+    xp, (k, d), table = namespace(normals), normals.shape[-2:], model.by_row
+    # Scaled, as the square of an error may be out of range.
+    errors = like(model.column_std(k)[:, None], normals) * normals
+    sizes = nonzero_or_one(xp.max(xp.abs(errors), axis=-2, keepdims=True))
+    errors, misses = (errors / sizes)[..., None, :, :], misses / sizes
+    if table is not None and table.shape[-1] == k:
+        largest = nonzero_or_one(xp.max(table, axis=-1, keepdims=True))
+        errors, misses = errors * (table / largest)[..., None], misses / largest
+    images = errors if model.correlation is None else like(model.correlation, errors) @ errors
+    if table is not None and table.shape[-1] > k:
+        images = xp.astype(xp.reshape(table, (*table.shape[:-1], k, k)), errors.dtype) @ errors
+    if d == 1:
+        spreads = real_part(xp.sum((xp.conj(errors) if is_complex(errors) else errors) * images, axis=-2))
+        found = misses * (xp.astype(spreads > 0, spreads.dtype) / xp.sqrt(nonzero_or_one(xp.abs(spreads))))
+    else:
+        whitening = _inverse_root(adjoints(errors) @ images)
+        found = sum(misses[..., j, None] * whitening[..., j, :] for j in range(d))
+    return found if model.weights is None else found * model.weights**0.5
 
 
 @dataclass(frozen=True)
@@ -106,7 +132,7 @@ def _across_rows(model: ErrorModel, normals: Array, misses: Array, roots: Array)
 
 
 def _inverse_root(spreads: Array) -> Array:
-    """W with W Wᵀ = S⁻¹, for each S of a real stack. A direction with no variance gets zero."""
+    """W with W Wᴴ = S⁻¹, for each S of a stack. A direction with no variance gets zero."""
     xp, size = namespace(spreads), spreads.shape[-1]
 
     def inverse_roots(values: Array, floor: float) -> Array:
@@ -115,6 +141,6 @@ def _inverse_root(spreads: Array) -> Array:
 
     if size == 1:
         return inverse_roots(spreads, 0.0)
-    scales = inverse_roots(xp.linalg.diagonal(spreads), 0.0)
-    values, vectors = eigh(spreads * scales[:, :, None] * scales[:, None, :])
-    return scales[:, :, None] * ((vectors * inverse_roots(values, 2 * ROUNDOFF)[:, None, :]) @ vectors.mT)
+    scales = inverse_roots(real_part(xp.linalg.diagonal(spreads)), 0.0)
+    values, vectors = eigh(finite_or_zero(spreads * scales[..., :, None] * scales[..., None, :]))
+    return scales[..., :, None] * ((vectors * inverse_roots(values, 2 * ROUNDOFF)[..., None, :]) @ adjoints(vectors))

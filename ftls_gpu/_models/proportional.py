@@ -60,7 +60,7 @@ class Linnet:
             self._rows = Rows(
                 problem, replace(model, std=None, correlation=None), units * moments[0, 2, :2] / moments[0, 2, 2], units
             )
-        self.centre = self._rows.shift[:1]
+        self.centre, self._weights = self._rows.shift[:1], model.weights
         self._covariance, self._intercept = model.covariance(2) / std.max() ** 2, model.intercept
         self._measured = np.append(level[:2], level[:2] @ self._rows.shift / units[0])
 
@@ -83,8 +83,9 @@ class Linnet:
         """The change in slope and intercept when each row is left out, for some rows at a time."""
         m, z = self._rows.m, self._rows.hyperplanes(line.x, line.intercept)
         step = max(_BATCH_ENTRIES // m, 16)
-        for start in range(0, m, step):
-            left_out = np.arange(start, min(start + step, m))
+        used = np.arange(m) if self._weights is None else np.flatnonzero(to_numpy(self._weights))
+        for start in range(0, len(used), step):
+            left_out = used[start : start + step]
             found, converged = self._fixed_points(np.tile(z / np.hypot(*z[:2]), (len(left_out), 1)), left_out)
             if (failed := ~converged | (found[:, 1] == 0)).any():
                 raise UndeterminedError(int(left_out[failed][0]))
@@ -151,7 +152,7 @@ def with_level(model: ErrorModel, x: Array, intercept: Array) -> ErrorModel:
     return replace(model, level=_at_corrected_points(np.append(_shares(covariance), 0.0), z, covariance)[0])
 
 
-def doubt_about_units(problem: Problem, x: Array) -> str | None:
+def doubt_about_units(problem: Problem, x: Array, weights: Array = None) -> str | None:
     """The text of a warning if the slope ``x`` shows that A and B are in different units; else None.
 
     Both errors are multiples of one level, so they are the two coefficients of variation only where x̂ is about ŷ.
@@ -160,7 +161,7 @@ def doubt_about_units(problem: Problem, x: Array) -> str | None:
     slope = float(to_numpy(x)[0, 0])
     if not slope or 1 / _OTHER_UNITS <= abs(slope) <= _OTHER_UNITS:
         return None
-    sum_x, sum_y = np.abs(to_numpy(problem.passes.fold(_block_sums, operator.add)))
+    sum_x, sum_y = np.abs(to_numpy(problem.passes.fold(_block_sums, operator.add, weights)))
     if sum_x / _SAME_UNITS <= sum_y <= sum_x * _SAME_UNITS:
         return None
     return (
@@ -171,8 +172,9 @@ def doubt_about_units(problem: Problem, x: Array) -> str | None:
     )
 
 
-def _block_sums(rows: Array, *_: object) -> Array:
-    return namespace(rows).sum(rows, axis=0)
+def _block_sums(rows: Array, _: int, weights: Array) -> Array:
+    xp = namespace(rows)
+    return xp.sum(rows if weights is None else rows * xp.astype(weights, rows.dtype), axis=0)
 
 
 def check_levels(rows: Rows, level: Array) -> None:
@@ -180,7 +182,7 @@ def check_levels(rows: Rows, level: Array) -> None:
 
     def first_bad(block: Block) -> tuple[int, float] | None:
         levels = like(level, block.columns) @ block.columns
-        if not count(bad := levels <= 0):
+        if not count(bad := (levels <= 0) & (block.columns[-1, :] > 0)):
             return None
         row = int(namespace(levels).nonzero(bad)[0][0])
         return block.first + row, float(levels[row])

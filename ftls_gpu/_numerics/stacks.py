@@ -7,7 +7,9 @@ NumPy is slow along a short axis, and calls LAPACK once for each matrix. So its 
 the fits side by side in memory, and the narrow ones are factored by operations across all the fits (`across_fits`).
 """
 
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
+from functools import reduce
 
 import array_api_compat
 import numpy as np
@@ -19,6 +21,7 @@ from .linalg import count, is_complex, nonzero_or_one, triangular_factor
 
 # The most multiplications in a product of two matrices for which einsum beats a call of BLAS for each.
 _SMALL_PRODUCT = 512
+_SHORT_ROW = 8
 
 
 def may_hold(mask: Array) -> bool:
@@ -38,9 +41,28 @@ def select(fits: Array, chosen: Array, otherwise: Array | float) -> Array:
     return xp.where(xp.reshape(fits, (*fits.shape, *[1] * (chosen.ndim - fits.ndim))), chosen, otherwise)
 
 
+def have_gaps(tables: Sequence[Array]) -> Array:
+    """Which rows have a NaN in any of the tables, whose last axes are their columns."""
+    xp = namespace(tables[0])
+    # NumPy is slow along a short axis.
+    pieces = [[table[..., j] for j in range(k)] if (k := table.shape[-1]) <= _SHORT_ROW else [] for table in tables]
+    masks = [xp.isnan(column) for columns in pieces for column in columns]
+    masks += [xp.any(xp.isnan(table), axis=-1) for table, columns in zip(tables, pieces, strict=True) if not columns]
+    return reduce(operator.or_, masks)
+
+
 def finite_or_zero(array: Array) -> Array:
     """Replace each NaN and infinity by 0, as LAPACK would refuse the whole stack. The caller must mark those fits."""
     return select(namespace(array).isfinite(array), array, 0)
+
+
+def are_definite(stack: Array) -> Array:
+    """Whether each real symmetric matrix is positive definite: elimination then meets only positive pivots."""
+    found = stack[..., 0, 0] > 0
+    while stack.shape[-1] > 1:
+        stack = stack[..., 1:, 1:] - stack[..., 1:, :1] * stack[..., :1, 1:] / nonzero_or_one(stack[..., :1, :1])
+        found = found & (stack[..., 0, 0] > 0)
+    return found
 
 
 def adjoints(stack: Array) -> Array:

@@ -21,6 +21,8 @@ class Adjustment(NamedTuple):
     shift: Array
     scales: Array
     ones: bool = False
+    #: Whether a row of weight zero reads as zeros, even if it holds NaN. Only for dense NumPy data.
+    clears: bool = False
 
     def of_rows(self, rows: slice | Array) -> "Adjustment":
         if self.weights is None:
@@ -64,6 +66,8 @@ class Adjustment(NamedTuple):
             block[:, :k] *= self.scales
         if self.weights is not None:
             block *= np.sqrt(self.weights, dtype=self.scales.dtype)
+        if self.clears:
+            block[np.flatnonzero(self.weights == 0)] = 0.0
         return block
 
 

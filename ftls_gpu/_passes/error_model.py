@@ -1,10 +1,11 @@
 """`ErrorModel`: what the options say about the errors, checked and in one form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ftls_gpu._common.matrices import Array, Matrix, namespace
+from ftls_gpu._common.matrices import Array, Matrix, computed, namespace
+from ftls_gpu._numerics.linalg import count
 
 # Errors of columns that differ by this factor may make a fit look degenerate, as one column's rounding hides another.
 _WIDE_ERRORS = 1e6
@@ -59,6 +60,15 @@ class ErrorModel:
     def has_wide_errors(self) -> bool:
         """Whether the nonzero errors of the columns differ by many orders of magnitude."""
         return self.std is not None and bool(self.std.max() / _WIDE_ERRORS >= self.std[self.std > 0].min())
+
+    def of_some_rows(self, chosen: Array) -> "ErrorModel":
+        """The model in which only the rows in a column of booleans keep their weights."""
+        xp = namespace(chosen)
+        if self.weights is None:  # Booleans take no memory beyond the mask, but not every library computes with them.
+            return replace(self, weights=chosen if xp is np else xp.astype(chosen, xp.float32), rows=count(chosen))
+        weights = computed(self.weights)
+        weights = xp.where(chosen, weights, xp.zeros_like(weights[:1, :]))
+        return replace(self, weights=weights, rows=count(weights != 0))
 
     def scales(self, k: int) -> Array:
         """The factors that make the errors of the columns equal."""

@@ -11,9 +11,6 @@ from ftls_gpu._passes.error_model import ErrorModel
 
 from .trend import Sample
 
-#: The fields of an `ErrorModel` that grow with the rows.
-TABLES = ("weights", "by_row", "across_rows")
-
 
 class Details(NamedTuple):
     """What a `TLSResult` keeps beyond its public fields. Field names, nested ones too, are the format in `storage`."""
@@ -39,25 +36,12 @@ class Details(NamedTuple):
     #: What `Sample.trend` gives, or the sample that it is yet to be found from.
     trend: Sample | float | None = None
     #: For each of the model's arrays that is the caller's own, the name of its field and its fingerprint.
-    fingerprints: tuple[tuple[str, tuple[Array, ...]], ...] = ()
+    fingerprints: custody.Fingerprints = ()
     #: The dimensions of A, if it came from xarray.
     dims: tuple[Any, ...] = ()
+    #: Whether rows with gaps were left out, so that new rows may have gaps too.
+    omits: bool = False
 
-    def change(self, fields: Collection[str] = TABLES) -> str | None:
-        """Say which of the model's ``fields`` the caller has overwritten since the fit; None if none."""
-        for name, fingerprint in self.fingerprints:
-            if name in fields and custody.has_changed(table := getattr(self.model, name), fingerprint):
-                assert self.model
-                is_std = name == "by_row" and table.shape[1] == len(self.model.std)
-                argument = "weights" if name == "weights" else "noise_std" if is_std else "noise_cov"
-                return (
-                    f"the array given as {argument} has changed since the fit, which refers to it as it is too large "
-                    f"to copy; fit again, and pass a copy of any array that you will reuse"
-                )
-        return None
-
-
-def fingerprints_of(model: ErrorModel) -> tuple[tuple[str, tuple[Array, ...]], ...]:
-    tables = zip(TABLES, (model.weights, model.by_row, model.across_rows), strict=True)
-    borrowed = [(name, table) for name, table in tables if table is not None and custody.is_borrowed(table)]
-    return tuple([(name, custody.fingerprint(table)) for name, table in borrowed])
+    def change(self, fields: Collection[str] = custody.TABLES) -> str | None:
+        """See `custody.change`."""
+        return custody.change(self.model, self.fingerprints, fields) if self.model else None

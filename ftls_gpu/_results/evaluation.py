@@ -1,5 +1,6 @@
 """A fit applied to rows: predictions and their standard errors, corrected rows, and residuals."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -20,15 +21,16 @@ from ftls_gpu._common.matrices import (
     to_numpy,
 )
 from ftls_gpu._common.validation import unmasked
-from ftls_gpu._inputs import arrays, custody, dimensions, door, frames
+from ftls_gpu._inputs import arrays, custody, dimensions, door, frames, gaps, masks
 from ftls_gpu._inputs.labels import Labels
 from ftls_gpu._models import proportional
 from ftls_gpu._models.covariance import Uncertainty
 from ftls_gpu._models.distances import ModelCorrection, RowCorrection, distances
 from ftls_gpu._numerics.linalg import beside, count, identity, is_complex, like
+from ftls_gpu._numerics.stacks import select
 from ftls_gpu._passes.passes import stacked
 
-from .details import TABLES, Details
+from .details import Details
 from .storage import on_host, with_arrays
 
 _BLOCK_ENTRIES = 2**20
@@ -57,7 +59,7 @@ def corrected(fit: Fitted, A: Any, B: Any) -> tuple[Array, Array]:
     projection = fit.details.projection
     tables = {"noise_std": projection.std} if isinstance(projection, RowCorrection) else {}
     if isinstance(projection, RowCorrection | ModelCorrection):
-        _check_unchanged(fit, ("by_row",) if tables else TABLES)
+        _check_unchanged(fit, ("by_row",) if tables else custody.TABLES)
     left, right = _of_rows(_corrected, fit, A, B, tables, ("A", "B"))
     return left, right
 
@@ -65,7 +67,7 @@ def corrected(fit: Fitted, A: Any, B: Any) -> tuple[Array, Array]:
 def residuals(fit: Fitted, A: Any, B: Any) -> Array:
     if (model := fit.details.model) is None:
         raise ValueError("this fit has no residuals: it was saved by a release that did not keep its errors; fit again")
-    _check_unchanged(fit, TABLES)
+    _check_unchanged(fit, custody.TABLES)
     tables = {name: table for name in ("weights", "by_row") if (table := getattr(model, name)) is not None}
     return _of_rows(partial(_residuals, tuple(tables)), fit, A, B, tables, ("B",))[0]
 
@@ -104,6 +106,7 @@ def _of_predictors(function: _OfRows, fit: Fitted, A: Any, real: bool) -> Array:
     """Apply ``function`` to A, with its columns matched to the fit's, lazily for Dask. ``real`` is for the output."""
     A = with_columns_as_fitted("A", A, fit.details)
     labels = {"A": frames.labels(A)}
+    A = masks.gaps_as_nan("A", A) if fit.details.omits else A
     if _is_lazy(A):
         return _lazily(function, fit, {"A": A}, labels, [tuple(fit.x.shape[1:])], real)[0]
     return function(fit, labels, A)[0]
@@ -126,7 +129,9 @@ def _of_rows(
     owner = "the fit's weights" if list(tables) == ["weights"] else "the fit's noise_std"
     rows = door.in_step({"A": A, "B": B, owner: fitted}, lazily=True)
     named = {"A": rows["A"], "B": rows["B"]}
-    if "weights" in tables:  # A row of weight zero has a residual of zero, whatever its masks hide.
+    if details.omits:
+        named = {name: masks.gaps_as_nan(name, value) for name, value in named.items()}
+    elif "weights" in tables:  # A row of weight zero has a residual of zero, whatever its masks hide.
         named = arrays.with_masks_filled(named, tables["weights"])
     named |= tables
     if (_is_lazy(A) or _is_lazy(B)) and not whole:
@@ -142,7 +147,7 @@ def _predicted(fit: Fitted, labels: Mapping[str, Labels], A: Any) -> tuple[Array
         x, intercept = plain.pop("the fit"), plain.pop("its intercept")
         problem = _new_rows(x, plain, labels)
         problem.require(problem.m * _columns(x.shape), "predict")
-        problem.check_finite()
+        _check_finite(fit, problem)
         return (export(linear(problem.matrices["A"], x, intercept, fit.details.intercept_remainder)),)
 
 
@@ -153,7 +158,7 @@ def _band(source: Uncertainty, noise: float, fit: Fitted, labels: Mapping[str, L
         x = plain.pop("the fit")
         problem, xp = _new_rows(x, plain, labels), namespace(x)
         problem.require(problem.m * _columns(x.shape), "predict_stderr")
-        problem.check_finite()
+        _check_finite(fit, problem)
 
         def of_block(rows: Array, *_: object) -> list[Array]:
             loadings = like(source.loadings, rows)
@@ -181,7 +186,9 @@ def _corrected(fit: Fitted, labels: Mapping[str, Labels], A: Any, B: Any, std: M
             projection = with_arrays(projection, partial(beside, array=x))
         problem.require(4 * problem.m * problem.k, "corrected")
         dtype = float_types({**problem.matrices, "x": x})[0]
-        rows = xp.astype(projection.project(problem.joined() / problem.passes.scale), dtype, copy=False)
+        filled = gaps.filled(problem) if fit.details.omits else problem
+        rows = xp.astype(projection.project(filled.joined() / filled.passes.scale), dtype, copy=False)
+        rows = select(~gaps.rows_with_nan(problem.matrices), rows, math.nan) if fit.details.omits else rows
         return export(xp.reshape(rows[:, :n], plain["A"].shape)), export(xp.reshape(rows[:, n:], plain["B"].shape))
 
 
@@ -197,7 +204,7 @@ def _residuals(
         _check_rows(fit, problem, tables)
         tables = tuple(_beside_the_rows(table, x) for table in tables)
         problem.require(2 * problem.m * problem.d, "residuals")
-        problem.check_finite()
+        _check_finite(fit, problem)
         remainder, start = fit.details.intercept_remainder, labels["A"].first or 0
 
         def of_block(rows: Array, first: int, _: object) -> list[Array]:
@@ -219,6 +226,12 @@ def _residuals(
             pieces = of_block(problem.passes.joined(), 0, None)
         dtype = float_types({**problem.matrices, "x": x})[0]
         return (export(xp.reshape(xp.astype(stacked(pieces), dtype, copy=False), plain["B"].shape)),)
+
+
+def _check_finite(fit: Fitted, problem: Problem) -> None:
+    """Refuse an infinity; and a NaN, unless the fit left out such rows. Theirs is then the result."""
+    if not math.isfinite(problem.passes.largest_entry()):
+        (gaps.filled(problem) if fit.details.omits else problem).check_finite()
 
 
 def _check_rows(fit: Fitted, problem: Problem, tables: Sequence[Matrix]) -> None:

@@ -1,8 +1,8 @@
 """How results are pickled: as a format number and plain values, so that the code behind them is free to move.
 
-In format 2, the state of a result is a dict of its fields. Each private object in it is a *record*: a dict of that
+Since format 2, the state of a result is a dict of its fields. Each private object in it is a *record*: a dict of that
 object's fields, and its kind. So the kinds below and the names of their fields are the format. To change one, raise
-`FORMAT` and add a step to `restored`.
+`FORMAT` and add a step to `restored`. Format 3 only has more fields, whose defaults stand for format 2.
 """
 
 import dataclasses
@@ -26,7 +26,7 @@ from . import format1
 from .details import Details
 from .trend import Sample
 
-FORMAT = 2
+FORMAT = 3
 
 _CLASSES: dict[str, Any] = {
     "details": Details,
@@ -43,8 +43,6 @@ _CLASSES: dict[str, Any] = {
     "moments": Moments,
 }
 _KINDS = {kind: name for name, kind in _CLASSES.items()}
-# These are stored only if set, so that every reader of this format can open the other results.
-_OPTIONAL_DETAILS = ("fingerprints", "dims")
 
 
 def stored(fields: dict[str, Any]) -> dict[str, Any]:
@@ -53,11 +51,7 @@ def stored(fields: dict[str, Any]) -> dict[str, Any]:
     details = on_host(fields["_details"])
     if change := details.change():
         warn(AccuracyWarning(f"the stored result will refuse to compute from its weights or errors: {change}"))
-    state = {name: _as_record(value) for name, value in (fields | {"_details": details}).items()}
-    for name in _OPTIONAL_DETAILS:
-        if not state["_details"][name]:
-            del state["_details"][name]
-    return {"format": FORMAT} | state
+    return {"format": FORMAT} | {name: _as_record(value) for name, value in (fields | {"_details": details}).items()}
 
 
 def on_host(value: Any) -> Any:

@@ -54,7 +54,9 @@ class Sample:
         used = own["weights"][:, 0] > 0 if "weights" in own else slice(None)
         levels, sizes = (responses - corrections[:, n:])[used], np.abs(residuals[used])
         # The residuals of an exact fit are rounding, which does grow with the level.
-        rounding = 100 * np.finfo(responses.dtype).eps * np.max(np.abs(responses) + np.abs(products), axis=0)
+        rounding = (
+            100 * np.finfo(responses.dtype).eps * np.max((np.abs(responses) + np.abs(products))[used], 0, initial=0)
+        )
         real = np.flatnonzero(np.abs(misses[used]).max(axis=0, initial=0) > rounding)
         found = [_change(level, sizes[:, j]) for j in real for level in (levels[:, j], np.abs(levels[:, j]))]
         score, ratio = max(found, default=(0.0, 1.0))

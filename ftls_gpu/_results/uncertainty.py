@@ -47,10 +47,7 @@ class Errors:
         return self._published(product, (size, size))
 
     def conf_int(self, level: Any) -> Array:
-        if isinstance(level, bool) or not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
-            kind = ValueError if isinstance(level, numbers.Real) else TypeError
-            raise kind(f"level must be a number between 0 and 1, such as 0.95; got {level!r}")
-        size, reach = self._count(True), self.quantile(float(level))
+        size, reach = self._count(True), self.quantile(checked_level(level))
 
         def ends() -> Array:
             estimates, deviations = self._parameters("conf_int").ravel(), to_numpy(self._deviations()).ravel()
@@ -60,12 +57,7 @@ class Errors:
 
     def quantile(self, level: float) -> float:
         """How many standard errors an interval reaches on each side."""
-        import scipy.special
-
-        tail = (1 - level) / 2
-        return -float(
-            scipy.special.ndtri(tail) if math.isinf(self.freedom) else scipy.special.stdtrit(self.freedom, tail)
-        )
+        return float(quantiles(level, self.freedom))
 
     def predict_stderr(self, A: Any) -> Array:
         return evaluation.band(self.fit, self.source, self.noise, A)
@@ -120,6 +112,21 @@ class Errors:
             xp = namespace(x)
             dtype = x.dtype if is_complex(values) else xp.finfo(x.dtype).dtype
             return call.export(xp.reshape(like(values, x, dtype), shape))
+
+
+def checked_level(level: Any) -> float:
+    if isinstance(level, bool) or not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        kind = ValueError if isinstance(level, numbers.Real) else TypeError
+        raise kind(f"level must be a number between 0 and 1, such as 0.95; got {level!r}")
+    return float(level)
+
+
+def quantiles(level: float, freedom: Array) -> Array:
+    """How many standard errors an interval reaches on each side: by t, or normal where ``freedom`` is infinite."""
+    import scipy.special
+
+    tail = (1 - level) / 2
+    return -np.where(np.isinf(freedom), scipy.special.ndtri(tail), scipy.special.stdtrit(freedom, tail))
 
 
 def p_value(cost: float, freedom: int, is_complex_fit: bool) -> float:

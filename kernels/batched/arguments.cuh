@@ -5,6 +5,7 @@ struct Operand { const void* values; long long kind, row_step, column_step, lead
 
 struct Batch {
     Operand a, b, weights, index;
+    // The first place of each group, or of each window; null for windows of a fixed length.
     const long long* starts;
     // The number of each column, with the exact ones first, and then its scale. Null if the errors are equal.
     const double* columns;
@@ -12,7 +13,9 @@ struct Batch {
     double* nodes;
     // The lengths of a stack's leading axes, padded with ones.
     long long shape[4];
-    long long layout, count, height, length, k, d, exact, intercept, single, block;
+    // See _passes/batched/layouts.py. The data has `height` rows, and the layout has `places`.
+    long long layout, count, height, places, length, skipped;
+    long long k, d, exact, intercept, absolute, omits, fewest_rows, single, block;
     // The first rows of each fit that are packed: see `Reducer::fold_packed`.
     long long packed_rows, levels;
 
@@ -24,7 +27,6 @@ struct Batch {
         return (column < k - d ? a.kind : b.kind) & 1 ? 0x1p-24 : ROUNDOFF;
     }
     __device__ double stored_roundoff() const { return (a.kind | b.kind) & 1 ? 0x1p-24 : ROUNDOFF; }
-    __device__ long long fewest_rows() const { return k - (d ? d : 1) + intercept; }
     __device__ long long node_size() const { return (k + 1) * (k + 1) + 3; }
     __device__ long long sheets() const { return layout == STACK ? count : 1; }
 };

@@ -324,7 +324,8 @@ struct Solver : Warp<T> {
                 at_zero = hypot(at_zero, size(total(predictor ? mean * move : T(0))));
             }
             const double own_scale = from_lane(column == n + c, scale());
-            const double noise = rank == n && cut == kept ? root_cost / sqrt(freedom) / own_scale : missing();
+            const double of_data = batch.absolute ? 1 / unit : root_cost / sqrt(freedom);
+            const double noise = rank == n && cut == kept ? of_data / own_scale : missing();
             const T x = rounded(batch.single, T(0) - r[k - c] * scale() / own_scale);
             const T intercept = total(predictor ? T(0) - mean * x : column == n + c ? mean : T(0));
             if (predictor) {
@@ -378,7 +379,7 @@ __device__ void general(const Batch& batch, const Results& out, bool redo, T* me
             const long long origin_row = fit.origin_row(fit.heaviest(lane, 32));
             const double rows = warp.reduce(fit, origin_row);
             Solver<T> solver(warp);
-            int status = !solver.is_finite() ? NOT_FINITE : rows < batch.fewest_rows() ? TOO_FEW_ROWS : SOLVED;
+            int status = !solver.is_finite() ? NOT_FINITE : rows < batch.fewest_rows ? TOO_FEW_ROWS : SOLVED;
             if (status == SOLVED) {
                 solver.decompose(fit, solver.column < 0 ? T(0) : fit.entry(origin_row, solver.column));
                 status = batch.d ? solver.regression(out, number, rows) : solver.plane(out, number);
@@ -395,7 +396,7 @@ __device__ void general(const Batch& batch, const Results& out, bool redo, T* me
 template <typename T>
 __device__ void summarize(const Batch& batch, long long span, long long offset, T* memory) {
     const Warp<T> warp(batch, memory);
-    const long long in_sheet = batch.height / span;
+    const long long in_sheet = batch.places / span;
     const int width = batch.k + 1;
     for (long long number = blockIdx.x; number < batch.sheets() * in_sheet; number += gridDim.x) {
         Fit<T> fit(batch, number / in_sheet);

@@ -46,13 +46,21 @@ struct Reducer {
         if (lane >= tiles) return;
         auto of_a = a[lane];
         auto of_b = D ? b[lane] : Vector<T, TILE>{};
+        const auto entry = [&](int i, int j) -> double {
+            return j < K - D ? of_a.entries[i * (K - D) + j] : of_b.entries[i];
+        };
 #pragma unroll 1
         for (int next = lane + lanes; next < tiles + lanes; next += lanes) {
             double tile[TILE][K + 1];
             EACH(i, 0, TILE) {
                 tile[i][0] = 1;
-                EACH(j, 0, K)
-                    tile[i][1 + j] = (j < K - D ? of_a.entries[i * (K - D) + j] : of_b.entries[i]) - origin[j];
+                EACH(j, 0, K) tile[i][1 + j] = entry(i, j) - origin[j];
+            }
+            if (batch.omits) EACH(i, 0, TILE) {
+                bool gap = false;
+                EACH(j, 0, K) gap = gap || is_nan(entry(i, j));
+                if (gap) EACH(j, 0, K + 1) tile[i][j] = 0;
+                rows -= gap;
             }
             if (next < tiles) {
                 of_a = a[next];
@@ -75,6 +83,7 @@ struct Reducer {
             if (j == K - 1 && batch.d) SomeRows<TILE>(batch.b, found).read<float>(fit.b, values[j]);
             else of_a.read<float>(fit.a + batch.column(j) * batch.a.column_step, values[j]);
         }
+        if (batch.omits) EACH(i, 0, TILE) EACH(j, 0, K) if (found[i] >= 0 && is_nan(values[j][i])) roots[i] = 0;
         if (batch.weights.values) EACH(i, 0, TILE) roots[i] = sqrt(roots[i]);
         EACH(i, 0, TILE) rows += roots[i] != 0, tile[i][0] = roots[i];
         EACH(j, 0, K) {

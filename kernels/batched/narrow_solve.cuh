@@ -50,7 +50,7 @@ __device__ bool solve_narrow(const Batch& batch, const Results& out, long long f
         if (i >= exact) unit = max(unit, size(r[1 + i][1 + j]));
     }
     if (!(unit > 1e-100 && energy < 1e200 && share < 1e100 && r[0][0] < 1e100)) return false;
-    if (rows < batch.fewest_rows()) return false;
+    if (rows < batch.fewest_rows) return false;
     const double inverse = 1 / unit;
     EACH(j, 0, K) {
         mean[j] = origin[j] + r[0][1 + j] * share * (1 / batch.scale(j));
@@ -99,7 +99,9 @@ __device__ bool solve_narrow(const Batch& batch, const Results& out, long long f
     if (!(size(v[N][N]) * gap > (size(v[N][N]) > 2 * SUSPECT_COSINE ? offsets : tie))) return false;
 
     const double gain = -1 / v[N][N], error = 1 / batch.scale(N), freedom = rows - N - batch.intercept;
-    const double per_freedom = freedom > 0 ? 1 / freedom : missing(), noise = level * per_freedom * gain * gain;
+    const double per_freedom = freedom > 0 ? 1 / freedom : missing();
+    const double noise = (batch.absolute ? 1 : level * per_freedom) * gain * gain;
+    const double noise_unit = batch.absolute ? inverse : 1;
     double variances[N] = {}, at_zero = square(share), intercept = mean[N];
     EACH(j, 0, N) {
         const double leak = j < exact ? 1 : squares[j] * (1 / square(squares[j] - level));
@@ -115,10 +117,10 @@ __device__ bool solve_narrow(const Batch& batch, const Results& out, long long f
         const double units = batch.scale(i) * error, x = rounded(batch.single, gain * v[N][i] * units);
         intercept -= x * mean[i], safe = safe && variances[i] < 1e290 && variances[i] > 1e-290;
         write(out.x, batch.single, fit * N + batch.column(i), x);
-        write(out.errors, batch.single, fit * N + batch.column(i), sqrt(variances[i] * noise) * units);
+        write(out.errors, batch.single, fit * N + batch.column(i), sqrt(variances[i] * noise) * noise_unit * units);
     }
     write(out.intercept, batch.single, fit, intercept);
-    write(out.intercept_errors, batch.single, fit, sqrt(at_zero * noise) * unit * error);
+    write(out.intercept_errors, batch.single, fit, sqrt(at_zero * noise) * (noise_unit * unit) * error);
     out.variance[fit] = cost * per_freedom, out.rank[fit] = N;
     return safe;
 }

@@ -19,6 +19,8 @@ __device__ double size(Complex a) { return hypot(a.re, a.im); }
 __device__ double size(double a) { return fabs(a); }
 __device__ bool is_whole(double a) { return a == floor(a); }
 __device__ bool is_whole(Complex a) { return is_whole(a.re) && is_whole(a.im); }
+__device__ bool is_nan(double a) { return a != a; }
+__device__ bool is_nan(Complex a) { return is_nan(a.re) || is_nan(a.im); }
 __device__ double missing() { return sqrt(-1.0); }
 __device__ double nonzero(double a) { return a == 0 ? 1 : a; }
 

@@ -21,8 +21,10 @@ struct Fit {
 
     __device__ Fit(const Batch& batch, long long fit) : batch(batch), levels(batch.levels) {
         sheet = batch.layout == STACK ? fit : 0;
-        begin = batch.layout == GROUPS ? __ldg(batch.starts + fit) : batch.layout == WINDOWS ? fit : 0;
-        end = batch.layout == GROUPS ? __ldg(batch.starts + fit + 1) : begin + batch.length;
+        end = batch.layout == GROUPS    ? __ldg(batch.starts + fit + 1)
+              : batch.layout == WINDOWS ? fit + batch.skipped + 1
+                                        : batch.length;
+        begin = batch.starts ? __ldg(batch.starts + fit) : max(end - batch.length, 0ll);
         index = fit * batch.index.leading[0];
 #pragma unroll
         for (int axis = 3; axis >= 0; --axis) {
@@ -51,7 +53,7 @@ struct Fit {
         if (!batch.weights.values) return;
         double listed[N];
         SomeRows<N>(batch.weights, rows).template read<float>(weights, listed);
-        EACH(i, 0, N) if (rows[i] >= 0) found[i] = listed[i];
+        EACH(i, 0, N) if (rows[i] >= 0) found[i] = batch.omits && is_nan(listed[i]) ? 0 : listed[i];
     }
 
     __device__ double weight(long long position, long long& row) const {
@@ -59,6 +61,8 @@ struct Fit {
         double found[1];
         locate(rows, found);
         row = rows[0];
+        for (int j = 0; batch.omits && j < batch.k; ++j)
+            if (is_nan(entry(row, j))) found[0] = 0;
         return found[0];
     }
 
@@ -74,7 +78,7 @@ struct Fit {
     // Covers the fit with the fewest items: at each level, those that no whole node of the next level holds.
     template <typename Visit>
     __device__ void each_level(Visit visit) const {
-        long long low = begin, high = end, each = batch.block, in_sheet = batch.height;
+        long long low = begin, high = end, each = batch.block, in_sheet = batch.places;
         const T *nodes = nullptr, *next = (const T*)batch.nodes;
         for (int level = 0;; ++level, each = FAN) {
             const long long first = level < levels ? (low + each - 1) / each : 0;
@@ -116,8 +120,8 @@ struct Fit {
 
     // The fit's heaviest row. A team of `lanes` searches for it, and every lane gets the answer.
     __device__ Heaviest heaviest(int lane, int lanes) const {
-        if (!batch.intercept) return {0, 0};
-        if (!batch.weights.values && batch.layout != NEIGHBORS) return {1, double(begin)};
+        if (!batch.intercept || begin == end) return {0, 0};
+        if (!batch.weights.values && !batch.omits && batch.layout != NEIGHBORS) return {1, double(begin)};
         Heaviest best{0, 0};
         const auto offer = [&](double weight, double position) {
             if (weight > best.weight || (weight == best.weight && position < best.position)) best = {weight, position};

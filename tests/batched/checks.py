@@ -12,9 +12,9 @@ U = 2.0**-53
 
 def call(backend, function, *data, **options):
     """The members of the result, on the host. What is said about fits that are not ok is tested elsewhere."""
-    for name in ("weights", "neighbors", "groups", "noise_std"):
+    for name, shared in ("weights", 0), ("neighbors", 0), ("groups", 0), ("noise_std", 1), ("noise_cov", 2):
         value = options.get(name)
-        if isinstance(value, np.ndarray) and value.dtype.kind in "iuf" and (name != "noise_std" or value.ndim > 1):
+        if isinstance(value, np.ndarray) and value.dtype.kind in "iuf" and value.ndim > shared:
             options[name] = backend.put(value)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* fits are not ok")

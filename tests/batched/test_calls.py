@@ -32,7 +32,6 @@ LABELS = np.arange(12) % 2
         ({"A": np.ones((3, 0, 2))}, "at least one"),
         ({"window": 13}, "from 1 to the 12 rows"),
         ({"window": 2.5}, "whole number"),
-        ({"window": 5, "groups": LABELS}, "give one"),
         ({"groups": LABELS[1:]}, "one label for each of the 12 rows"),
         ({"groups": np.where(np.arange(12) == 4, np.nan, 1)}, "missing label in row 4"),
         ({"groups": ["a"] * 11 + [None]}, "missing label in row 11"),

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import ftls_gpu as ft
-from ftls_gpu._passes.batched.batch import Batch, Stack
+from ftls_gpu._passes.batched.batch import Batch
+from ftls_gpu._passes.batched.layouts import Stack
 from ftls_gpu._passes.error_model import ErrorModel
 from ftls_gpu._solvers.batched import run
 from tests.batched.checks import assert_as_tls, call, planted

@@ -11,7 +11,8 @@ import numpy as np
 
 from ftls_gpu._common.matrices import Array
 from ftls_gpu._numerics.precision import SINGLE
-from ftls_gpu._passes.batched.batch import Batch, Groups, Neighbors, Results, Stack, Windows
+from ftls_gpu._passes.batched.batch import Batch, Results
+from ftls_gpu._passes.batched.layouts import Groups, Neighbors, Stack, Windows
 
 from .launching.launch import WARP, grid, lanes_for, launch, struct
 
@@ -38,20 +39,18 @@ class _Levels(NamedTuple):
 
 
 def solve(batch: Batch) -> Results | None:
-    """Solve the batch on the device, or return None if the fits are wider than a warp."""
+    """Solve the batch on the device, or return None if the fits are wider than a warp or have correlated errors."""
     model, layout = batch.model, batch.layout
-    if batch.k > _WIDEST:
+    if batch.k > _WIDEST or batch.unmixing is not None:
         return None
     words = np.dtype(batch.working).itemsize // 8
     number = "fits::Complex" if words == 2 else "double"
     per_warp = {"threads": WARP, "shared_words": 3 * WARP * (batch.k + 1) * words}
 
     node_words, sheets = ((batch.k + 1) ** 2 + 3) * words, batch.count if isinstance(layout, Stack) else 1
-    length = (
-        int(cupy.max(layout.starts[1:] - layout.starts[:-1])) if isinstance(layout, Groups) else int(batch.sizes[0])
-    )
+    length = _longest(batch)
     levels = _levels(batch, length, 8 * node_words)
-    counts = [sheets * (batch.height // span) for span in levels.spans]
+    counts = [sheets * (_places(batch) // span) for span in levels.spans]
     arguments = _Arguments(batch, cupy.empty(sum(counts) * node_words) if counts else None, length, levels.block)
     for level, span in enumerate(levels.spans):
         blocks, offset = grid(counts[level], 1, WARP), sum(counts[:level])
@@ -62,7 +61,7 @@ def solve(batch: Batch) -> Results | None:
     narrow = bool(words == 1 and batch.k <= _NARROW_COLUMNS and batch.d <= 1 and model.std[-1])
     if narrow:
         # Neighbouring windows read neighbouring rows, so there a thread for each is coalesced already.
-        rows = batch.height // batch.count if isinstance(layout, Groups) else length
+        rows = _places(batch) // batch.count if isinstance(layout, Groups) else length
         rows = 0 if isinstance(layout, Windows) and batch.count >= _MANY_FITS else rows
         lanes = lanes_for(rows / _ROWS_A_LANE)
         blocks = grid(batch.count, _NARROW_THREADS // lanes, _NARROW_THREADS)
@@ -70,6 +69,16 @@ def solve(batch: Batch) -> Results | None:
     blocks = grid(batch.count, WARP if narrow else 1, WARP)
     launch(_FILE, f"general_fits<{number}>", blocks, described, out, np.int32(narrow), **per_warp)
     return results
+
+
+def _longest(batch: Batch) -> int:
+    if isinstance(batch.layout, Groups):
+        return int(cupy.max(batch.layout.starts[1:] - batch.layout.starts[:-1]))
+    return batch.layout.length if isinstance(batch.layout, Windows) else int(batch.sizes[0])
+
+
+def _places(batch: Batch) -> int:
+    return batch.order.shape[0] if isinstance(batch.layout, Groups) and batch.order is not None else batch.height
 
 
 def _levels(batch: Batch, length: int, node_bytes: int) -> _Levels:
@@ -98,23 +107,25 @@ class _Arguments:
             kind = 0 if operand is None else _NUMBERS.index(operand.dtype)
             self._words += [_address(operand), kind, *_steps(operand)[-2:], *(steps[place] for _, steps in axes)]
 
-        index = layout.order if isinstance(layout, Groups) else layout.index if isinstance(layout, Neighbors) else None
+        index = batch.order
         if index is not None and index.dtype not in _INDEXES:
             index = index.astype(np.int64)
         per_fit, per_row = (0, *_steps(index))[-2:]
         self._words += [_address(index), index is not None and index.itemsize == 4, per_row, 0, per_fit, 0, 0, 0]
 
-        starts, columns = layout.starts if isinstance(layout, Groups) else None, None
+        starts = layout.starts if isinstance(layout, Groups) else getattr(layout, "begins", None)
+        starts, columns = None if starts is None else cupy.ascontiguousarray(starts.astype(np.int64, copy=False)), None
         if (model.std != 1).any():
             order = np.argsort(model.std > 0, kind="stable")
             columns = cupy.asarray(np.concatenate([order, model.scales(batch.k)[order]]))
         self._words += [*map(_address, (starts, columns, nodes)), *(size for size, _ in axes)]
-        self._words += [_LAYOUTS.index(type(layout)), batch.count, batch.height, length, batch.k, batch.d]
-        self._words += [model.exact, model.intercept, batch.precision is SINGLE, block]
+        self._words += [_LAYOUTS.index(type(layout)), batch.count, batch.height, _places(batch), length]
+        self._words += [getattr(layout, "skipped", 0), batch.k, batch.d, model.exact, model.intercept, model.absolute]
+        self._words += [batch.omits, batch.fewest_rows, batch.precision is SINGLE, block]
         is_plain = isinstance(layout, Stack) and model.weights is None and columns is None and nodes is None
         parts = [operand for operand in operands if operand is not None]
         self._words += [length // _TILE * _TILE if is_plain and _are_packed(parts) else 0]
-        self._alive = operands, index, columns, nodes
+        self._alive = operands, index, starts, columns, nodes
 
     def struct(self, levels: int) -> Array:
         return struct(*map(int, self._words), levels)

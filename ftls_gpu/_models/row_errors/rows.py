@@ -31,7 +31,7 @@ _LARGEST_ERROR = 1e30
 
 
 class Block(NamedTuple):
-    """A transposed block of r rows of one fit. With independent errors, a leading axis may run over many fits."""
+    """A transposed block of r rows of one fit. Unless errors link rows, a leading axis may run over many fits."""
 
     #: (k + 1)×r
     columns: Array
@@ -56,14 +56,18 @@ class Block(NamedTuple):
         """The variance of each entry, k×r."""
         if self.is_diagonal:
             return self.variances
-        own = self.variances[:: self.k + 1, ...]
-        return namespace(own).linalg.diagonal(own) if self.is_across_rows else own
+        if self.is_across_rows:
+            return namespace(self.variances).linalg.diagonal(self.variances[:: self.k + 1, ...])
+        return self.variances[..., :: self.k + 1, :]
 
     def between(self, others: Array, z: Array) -> Array:
         """uᵀΣ z in each row, for each u of ``others``: from shapes (..., a, k + 1) and (..., k + 1) to (..., a, r)."""
         xp, k = namespace(z), self.k
         if self.is_diagonal:
             return (others * z[..., None, :])[..., :k] @ self.variances
+        if self.columns.ndim == 3:
+            pairs = others[..., :k, None] * z[..., None, None, :k]
+            return xp.reshape(pairs, (*pairs.shape[:-2], k * k)) @ self.variances
         images = z[..., :k] @ xp.reshape(self.variances, (k, -1))
         return others[..., :k] @ xp.reshape(images, (*z.shape[:-1], k, -1))
 
@@ -185,7 +189,7 @@ def _block(scales: Array, shared: Array, level: Array, huge: bool, rows: Array, 
     else:
         factors = np.outer(scales, scales) * np.maximum(np.eye(len(scales)), shrinkage(len(scales), errors))
         variances = xp.astype(errors, rows.dtype, copy=False) * like(factors.reshape(-1, 1), rows)
-    return Block(columns if level is None else columns / (like(level, rows) @ columns), variances, first)
+    return Block(columns if level is None else columns / nonzero_or_one(like(level, rows) @ columns), variances, first)
 
 
 def _across_rows(rows: Array, covariance: Array, scales: Array) -> Block:

@@ -1,8 +1,8 @@
-"""York's fit of many small data sets at once, each with one response and an error for each entry.
+"""York's fit of many small data sets at once, with errors for each row.
 
 A line starts from the best of a scan over all slopes, and a wider fit from the regression of each column on the others.
-A fit is settled here only if that shows a single minimum. The rest get the status `NOT_CONVERGED`, so that the caller
-can give each the global search of one fit.
+A fit is settled here only if it has one response and that shows a single minimum. The rest get the status
+`NOT_CONVERGED`, so that the caller can give each the global search of one fit.
 """
 
 import math
@@ -10,18 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftls_gpu._common.matrices import Array, namespace
+from ftls_gpu._common.matrices import Array, home, namespace
 from ftls_gpu._numerics import stored_rounding
-from ftls_gpu._numerics.linalg import like, nonzero_or_one
+from ftls_gpu._numerics.linalg import identity, like, nonzero_or_one
 from ftls_gpu._numerics.precision import ROUNDOFF
-from ftls_gpu._numerics.stacks import finite_or_zero, may_hold, select
+from ftls_gpu._numerics.stacks import are_definite, finite_or_zero, may_hold, select
 from ftls_gpu._passes.batched import factors
 from ftls_gpu._passes.batched.batch import Batch, Gathered, Results, Status
 from ftls_gpu._solvers.batched.regression import Regressions, members_of
 
 from . import york_covariance
 from .newton import Newton, Point, whitening_of
-from .rows import Block
+from .rows import Block, shrinkage
 from .sums import OverBlock
 from .typical import HUGE
 
@@ -46,8 +46,13 @@ class _Standardized(NamedTuple):
 
 
 def solve(batch: Batch, gathered: Gathered) -> Results:
-    xp, n = batch.xp, batch.k - 1
+    xp, n = batch.xp, batch.k - batch.d
     data, free = _standardized(batch, gathered), np.append(np.ones(batch.k, bool), batch.model.intercept)
+    if batch.d > 1:
+        none, nothing = xp.zeros_like(data.valid), xp.zeros_like(data.origin[:, 0])
+        shaped = xp.zeros((nothing.shape[0], n + 1, batch.d), dtype=nothing.dtype, device=home(nothing)[1])
+        found = Regressions(shaped[:, :n, :], data.origin, nothing, nothing, gathered.rows, shaped)
+        return _results(batch, found, gathered.rows, data.valid, none)
     starts, single = _scanned(data.block) if n == 1 else _regressions(data.block, free)
     usable = data.valid & (gathered.rows >= batch.fewest_rows)
     best, agreed = _lowest(data, select(usable & single, starts, math.nan), free)
@@ -62,18 +67,37 @@ def solve(batch: Batch, gathered: Gathered) -> Results:
     point = xp.concat([data.origin[:, :n], data.origin[:, n:] + z[:, -1:] * data.units[:, n:]], axis=1)
     ones, rank = xp.ones_like(best.cost), xp.full_like(gathered.rows, n)
     found = Regressions(x[:, :, None], point, xp.sqrt(best.cost), ones, rank, deviations[:, :, None])
-    status = select(settled, xp.zeros_like(rank), int(Status.NOT_CONVERGED))
-    status = select(gathered.rows >= batch.fewest_rows, status, int(Status.TOO_FEW_ROWS))
-    status = select(data.valid, status, int(Status.NOT_FINITE))
-    return members_of(batch, found, gathered.rows, settled) | {"status": status}
+    return _results(batch, found, gathered.rows, data.valid, settled)
+
+
+def _results(batch: Batch, found: Regressions, rows: Array, valid: Array, settled: Array) -> Results:
+    status = select(settled, batch.xp.zeros_like(rows), int(Status.NOT_CONVERGED))
+    status = select(rows >= batch.fewest_rows, status, int(Status.TOO_FEW_ROWS))
+    return members_of(batch, found, rows, settled) | {"status": select(valid, status, int(Status.NOT_FINITE))}
+
+
+def deviations_of(batch: Batch, gathered: Gathered) -> tuple[Array, Array | None, Array]:
+    """The error of each entry; each row's correlations, or None; and which rows have valid errors or no weight."""
+    assert gathered.errors is not None
+    xp, k, table, correlations = batch.xp, batch.k, gathered.errors, None
+    used = xp.ones_like(table[:, :, 0], dtype=xp.bool) if gathered.weights is None else gathered.weights != 0
+    errors, good = select(used, table, 0), xp.ones_like(used)
+    if table.shape[2] > k:
+        covariances, errors = xp.reshape(errors, (*used.shape, k, k)), xp.sqrt(errors[:, :, :: k + 1])
+        units, eye = nonzero_or_one(errors), identity(k, errors)
+        found = covariances / units[..., None] / units[..., None, :]
+        correlations = eye + (1 - eye) * finite_or_zero(found) * shrinkage(k, batch.model.by_row)
+        good = xp.all(xp.abs(found - found.mT) < 1e-6, axis=(2, 3)) & are_definite(correlations)
+    errors = errors * batch.beside(1.0 * (batch.model.std > 0))
+    good = good & xp.all(xp.isfinite(errors) & (errors >= 0), axis=2)
+    return errors, correlations, good & ((xp.sum(xp.astype(errors > 0, xp.int64), axis=2) >= batch.d) | ~used)
 
 
 def _standardized(batch: Batch, gathered: Gathered) -> _Standardized:
     xp, weights = batch.xp, gathered.weights
     assert gathered.errors is not None
     used = xp.ones_like(gathered.errors[:, :, 0], dtype=xp.bool) if weights is None else weights != 0
-    errors = select(used, gathered.errors * batch.beside(1.0 * (batch.model.std > 0)), 0)
-    good = xp.all(xp.isfinite(errors) & (errors >= 0), axis=2) & (xp.any(errors > 0, axis=2) | ~used)
+    errors, correlations, good = deviations_of(batch, gathered)
     units = _typical(errors, batch.k + 2)
     # Dividing a row and its errors by one number changes no χ², and keeps a fill value out of the mean.
     excess = xp.max(errors / units[:, None, :], axis=2)
@@ -84,7 +108,10 @@ def _standardized(batch: Batch, gathered: Gathered) -> _Standardized:
     valid = xp.all(good & xp.all(xp.isfinite(stack), axis=2), axis=1)
     ones = stack[:, :, :1] if batch.model.intercept else xp.zeros_like(stack[:, :, :1])
     columns = xp.concat([stack[:, :, -batch.k :] / units[:, None, :], ones], axis=2)
-    variances = select(used, (errors / units[:, None, :]) ** 2, 1)
+    deviations = select(used, errors / units[:, None, :], 1)
+    variances = deviations**2
+    if correlations is not None:
+        variances = xp.reshape(correlations * deviations[..., None] * deviations[..., None, :], gathered.errors.shape)
     noisy = xp.concat([xp.astype(xp.any(errors > 0, axis=1), errors.dtype), xp.zeros_like(units[:, :1])], axis=1)
     # Flattening a transpose copies it, so that each column of each fit is contiguous.
     block = Block(*(xp.reshape(xp.reshape(table.mT, (-1,)), table.mT.shape) for table in (columns, variances)))
@@ -119,7 +146,7 @@ def _scanned(block: Block) -> tuple[Array, Array]:
     ones = block.columns[:, 2:, :]
     for slopes in np.split(_SCAN, 12):
         z = like(slopes, ones)
-        misses, inverses = z @ block.columns[:, :2, :], 1 / (z**2 @ block.variances)
+        misses, inverses = z @ block.columns[:, :2, :], 1 / (like(_pairs(slopes, block), ones) @ block.variances)
         offsets = -((misses * inverses) @ ones.mT) / nonzero_or_one(inverses @ ones.mT**2)
         pieces.append((xp.sum((misses + offsets * ones) ** 2 * inverses, axis=2), offsets[:, :, 0]))
     costs, offsets = (xp.concat(piece, axis=1) for piece in zip(*pieces, strict=True))
@@ -128,6 +155,11 @@ def _scanned(block: Block) -> tuple[Array, Array]:
     minima = xp.astype((costs < around[:, :-2]) & (costs <= around[:, 2:]), costs.dtype)
     start = xp.concat([minima @ like(_SCAN, costs), xp.sum(select(minima > 0, offsets, 0), axis=1)[:, None]], axis=1)
     return start[:, None, :], xp.sum(minima, axis=1) == 1
+
+
+def _pairs(z: Array, block: Block) -> Array:
+    """The products of entries of each z that weigh the block's variances or covariances."""
+    return z**2 if block.is_diagonal else (z[:, :, None] * z[:, None, :]).reshape(len(z), -1)
 
 
 def _regressions(block: Block, free: Array) -> tuple[Array, Array]:
@@ -156,8 +188,8 @@ def _is_confined(data: _Standardized, best: Point, free: Array) -> Array:
     With each row's largest variance in place of all of them, χ² is no larger, and is a Rayleigh quotient. That confines
     the hyperplanes that fit as well to a cone.
     """
-    xp, (columns, variances, _) = namespace(best.z), data.block
-    largest = xp.max(variances, axis=1)
+    xp, columns = namespace(best.z), data.block.columns
+    largest = (xp.max if data.block.is_diagonal else xp.sum)(data.block.own_variances(), axis=1)
     root = _inverse_root(columns / xp.sqrt(largest)[:, None, :], free) * data.noisy[:, :, None]
     squared_cone = best.cost * xp.linalg.eigh(finite_or_zero(root.mT @ root))[0][:, -2]
     sensitivity = xp.max(largest / data.block.across(best.z), axis=1) * xp.sum((best.z * data.noisy) ** 2, axis=1)
@@ -172,7 +204,7 @@ def _inverse_root(columns: Array, free: Array) -> Array:
 
 def _may_meet_an_axis(batch: Batch, data: _Standardized) -> Array:
     """Whether the exact entries of a column are equal. χ² jumps down on the line through them, which no scan finds."""
-    xp, (columns, variances, _) = batch.xp, data.block
+    xp, columns, variances = batch.xp, data.block.columns, data.block.own_variances()
     exact = (variances == 0) & (data.noisy[:, :2, None] > 0)
     several = xp.sum(xp.astype(exact, xp.int64), axis=2) > int(batch.model.intercept)
     if not may_hold(several):

@@ -1,1 +1,1 @@
-"""Many small fits: which rows belong to each (`batch`), and their R factors in any array library (`factors`)."""
+"""Many small fits: their data (`batch`), the rows of each (`layouts`), and their R factors (`factors`, `windows`)."""

@@ -13,11 +13,13 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ftls_gpu._common.matrices import Array, dense, home, is_sparse, namespace, to_numpy
+from ftls_gpu._common.matrices import Array, dense, home, is_sparse, namespace
 from ftls_gpu._numerics import stacks
 from ftls_gpu._numerics.precision import DOUBLE, SINGLE, Precision
 from ftls_gpu._passes.error_model import ErrorModel
 from ftls_gpu._process.devices import moved_home
+
+from .layouts import Groups, Layout, Neighbors, Stack, Windows
 
 #: The members of a result by name, each with one leading axis over the fits.
 Results: TypeAlias = dict[str, Array]
@@ -32,31 +34,6 @@ class Status(IntEnum):
     NOT_CONVERGED = 4
 
 
-class Stack(NamedTuple):
-    """Each fit has its own matrix."""
-
-    shape: tuple[int, ...]
-
-
-class Groups(NamedTuple):
-    """Fit i has the rows ``order[starts[i] : starts[i + 1]]``. Rows that are sorted already need no ``order``."""
-
-    starts: Array
-    order: Array | None
-
-
-class Windows(NamedTuple):
-    """Fit i has ``length`` rows from row i."""
-
-    length: int
-
-
-class Neighbors(NamedTuple):
-    """Fit i has the rows ``index[i]``, where −1 and m stand for none."""
-
-    index: Array
-
-
 class Gathered(NamedTuple):
     """A padded block of rows from several fits, in double precision. A row of weight 0 holds zeros.
 
@@ -67,6 +44,7 @@ class Gathered(NamedTuple):
     parts: tuple[Array, ...]
     #: (fits, rows), or None if all are 1.
     weights: Array | None
+    #: (fits, rows, k) standard deviations or (fits, rows, k²) covariances, or None.
     errors: Array | None
     #: The number of rows of nonzero weight in each fit.
     rows: Array
@@ -78,13 +56,20 @@ class Batch:
 
     #: A and B, or the points. In a stack each is (*shape, rows, columns), and otherwise (rows, columns).
     parts: tuple[Array, ...]
-    layout: Stack | Groups | Windows | Neighbors
+    layout: Layout
     model: ErrorModel
     #: The type of the results, and the double-precision type in which they are computed.
     dtype: Any
     working: Any
     #: Finds the R factors of a stack. A back end may bring a faster way.
     r_factors: Callable[[Array], Array] = stacks.r_factors
+    #: Whether a row with a NaN in its data, its weight or its errors has the weight 0.
+    omits: bool = False
+    #: A fit with fewer usable rows is not made.
+    min_rows: int = 0
+    #: If the errors of the columns are correlated: a unit upper triangular T, on the host, such that those of C T are
+    #: independent. The model then describes C T.
+    unmixing: Array = None
 
     @property
     def xp(self) -> Any:
@@ -105,7 +90,7 @@ class Batch:
 
     @property
     def fewest_rows(self) -> int:
-        return self.k - max(self.d, 1) + self.model.intercept
+        return max(self.k - max(self.d, 1) + self.model.intercept, self.min_rows)
 
     @property
     def operands(self) -> tuple[Array | None, ...]:
@@ -121,31 +106,42 @@ class Batch:
         return int(self.parts[0].shape[-2])
 
     @property
+    def order(self) -> Array | None:
+        """The index through which the layout finds its rows, if it has one."""
+        return None if isinstance(self.layout, Stack) else self.layout.order
+
+    @property
     def shape(self) -> tuple[int, ...]:
         match self.layout:
             case Stack(shape):
                 return shape
             case Groups(starts, _):
                 return (starts.shape[0] - 1,)
-            case Windows(length):
-                return (self.height - length + 1,)
-        return (self.layout.index.shape[0],)
+            case Windows(_, skipped):
+                return (self.height - skipped,)
+        return (self.layout.order.shape[0],)
 
     @property
     def count(self) -> int:
         return math.prod(self.shape)
 
     @cached_property
+    def bounds(self) -> Callable[[Array], tuple[Array, Array]]:
+        """`Groups.bounds`, for any layout."""
+        if isinstance(self.layout, Groups | Windows):
+            return self.layout.on_host().bounds
+        size = self.height if isinstance(self.layout, Stack) else self.layout.order.shape[1]
+        return partial(_from_zero_to, size)
+
+    @cached_property
     def sizes(self) -> Array:
-        """The number of rows in each fit, whatever their weights, on the host."""
-        match self.layout:
-            case Groups(starts, _):
-                return np.diff(to_numpy(starts))
-            case Windows(length):
-                return np.broadcast_to(length, self.count)
-            case Neighbors(index):
-                return np.broadcast_to(index.shape[1], self.count)
-        return np.broadcast_to(self.height, self.count)
+        """The number of rows in each fit, whatever their weights, on the host. The first windows may have fewer."""
+        if isinstance(self.layout, Windows) and self.layout.begins is None:
+            return np.broadcast_to(self.layout.length, self.count)
+        if isinstance(self.layout, Stack | Neighbors):
+            return np.broadcast_to(self.bounds(np.zeros(1, int))[1][0], self.count)
+        begins, ends = self.bounds(np.arange(self.count))
+        return ends - begins
 
     def beside(self, host: Array) -> Array:
         """Move a host array to the library and device of the data."""
@@ -168,39 +164,46 @@ class Batch:
     def gathered(self, fits: Array, first: int, last: int) -> Gathered:
         """Rows ``first`` to ``last`` of these fits, whose numbers are on the host. Shorter fits are padded."""
         (xp, device), model = home(self.parts[0]), self.model
-        pick, weights = self._picker(fits, first, last)
+        pick, weights = self.picker(fits, first, last)
         parts = tuple(xp.astype(pick(part), self.working, copy=False) for part in self.parts)
-        if model.weights is not None:
-            own = xp.astype(pick(model.weights)[..., 0], xp.float64, copy=False)
-            weights = own if weights is None else stacks.select(weights != 0, own * weights, 0)
+        own = None if model.weights is None else xp.astype(pick(model.weights), xp.float64, copy=False)
         errors = None if model.by_row is None else xp.astype(pick(model.by_row), xp.float64, copy=False)
+        if self.omits:
+            whole = ~stacks.have_gaps([table for table in (*parts, own, errors) if table is not None])
+            own = xp.astype(whole, xp.float64)[..., None] if own is None else stacks.select(whole, own, 0)
+        if own is not None:
+            weights = own[..., 0] if weights is None else stacks.select(weights != 0, own[..., 0] * weights, 0)
         if weights is None:
             return Gathered(parts, None, errors, xp.full(len(fits), last - first, dtype=xp.int64, device=device))
         used = weights != 0
         parts = tuple(stacks.select(used, part, 0) for part in parts)
         return Gathered(parts, weights, errors, xp.sum(xp.astype(used, xp.int64), axis=1))
 
-    def _picker(self, fits: Array, first: int, last: int) -> tuple[Callable[[Array], Array], Array | None]:
+    def picker(self, fits: Array, first: int, last: int) -> tuple[Callable[[Array], Array], Array | None]:
         """A function that gathers these rows from an operand, and weights that mask missing rows (or None)."""
         xp, layout = self.xp, self.layout
         if isinstance(layout, Stack):
             return lambda part: _matrices(part, fits, self.beside)[:, first:last, :], None
-        if isinstance(layout, Windows):
-            return partial(_take, index=self.beside(fits[:, None] + np.arange(first, last))), None
-        if isinstance(layout, Groups):
-            index = _take(layout.starts, self.beside(fits))[:, None] + self.beside(np.arange(first, last))
-            present = index < _take(layout.starts, self.beside(fits + 1))[:, None]
-            weights, index = xp.astype(present, xp.float64), stacks.select(present, index, 0)
-            return partial(_take, index=index if layout.order is None else _take(layout.order, index)), weights
-        index = xp.astype(_matrices(layout.index[:, first:last, None], fits, self.beside)[..., 0], xp.int64, copy=False)
+        if isinstance(layout, Groups | Windows):
+            begins, ends = self.bounds(fits)
+            index, weights = self.beside(begins)[:, None] + self.beside(np.arange(first, last)), None
+            if (ends - begins).min() < last:
+                present = index < self.beside(ends)[:, None]
+                weights, index = xp.astype(present, xp.float64), stacks.select(present, index, 0)
+            return partial(take_rows, index=index if layout.order is None else take_rows(layout.order, index)), weights
+        index = xp.astype(_matrices(layout.order[:, first:last, None], fits, self.beside)[..., 0], xp.int64, copy=False)
         if xp is np and index.min() >= 0 and index.max() < self.height:
-            return partial(_take, index=index), None
+            return partial(take_rows, index=index), None
         present, allowed = (index >= 0) & (index < self.height), (index >= -1) & (index <= self.height)
         weights = stacks.select(allowed, xp.astype(present, xp.float64), math.nan)
-        return partial(_take, index=stacks.select(present, index, 0)), weights
+        return partial(take_rows, index=stacks.select(present, index, 0)), weights
 
 
-def _take(table: Array, index: Array) -> Array:
+def _from_zero_to(size: int, fits: Array) -> tuple[Array, Array]:
+    return np.zeros_like(fits), np.full_like(fits, size)
+
+
+def take_rows(table: Array, index: Array) -> Array:
     """``table[index]``, for an index of any shape."""
     if isinstance(table, np.ndarray):
         # `take` is several times faster, but would first copy a table that is not contiguous.
@@ -219,4 +222,4 @@ def _matrices(stack: Array, fits: Array, beside: Any) -> Array:
         return stack[int(fits[0]) : int(fits[-1]) + 1, ...]
     if isinstance(stack, np.ndarray):
         return stack[np.unravel_index(fits, stack.shape[:-2])]
-    return _take(namespace(stack).reshape(stack, (-1, *stack.shape[-2:])), beside(fits))
+    return take_rows(namespace(stack).reshape(stack, (-1, *stack.shape[-2:])), beside(fits))

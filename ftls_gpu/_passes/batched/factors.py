@@ -5,12 +5,11 @@ the total weight and the mean, and the rest is the factor of the centred rows. S
 zero, so no digit is lost to the offset. Without an intercept, o and the first column are zero.
 
 Two summaries merge by moving one to the other's origin, which changes only its first row, and factoring the two
-triangles. Windows are built from such merges alone. No row is ever subtracted, so a row leaves no trace in the windows
-that do not hold it.
+triangles.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+import operator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -21,7 +20,8 @@ from ftls_gpu._numerics.linalg import nonzero_or_one
 from ftls_gpu._numerics.stacks import select
 from ftls_gpu._process import devices
 
-from .batch import Batch, Gathered, Neighbors, Windows
+from .batch import Batch, Gathered, take_rows
+from .layouts import Groups, Neighbors
 
 # The entries of a block: enough to hide Python's overhead, and few enough for the cache.
 _FEWEST_ENTRIES, _MOST_ENTRIES = 2**15, 2**20
@@ -29,8 +29,6 @@ _FEWEST_ENTRIES, _MOST_ENTRIES = 2**15, 2**20
 _BLOCKS = 120
 # On a GPU, with cuSOLVER's workspace for each matrix, a block's arrays take up to about half of this for each entry.
 _GPU_BYTES_AN_ENTRY, _MOST_GPU_ENTRIES = 800, 2**23
-# Up to this length, factoring each window afresh takes less time than the merges.
-_SHORT_WINDOW = 32
 
 
 class Factors(NamedTuple):
@@ -45,13 +43,25 @@ class Factors(NamedTuple):
     def at(self, fits: slice) -> "Factors":
         return Factors(*(field[fits, ...] for field in self))
 
+    def taken(self, places: Array) -> "Factors":
+        return Factors(*(take_rows(field, places) for field in self))
+
+
+def joined(pieces: Sequence[Factors]) -> Factors:
+    """The fits of all the pieces, one after the other."""
+    return pieces[0] if len(pieces) == 1 else Factors(*map(namespace(pieces[0].r).concat, zip(*pieces, strict=True)))
+
 
 def block_entries(batch: Batch) -> int:
     if is_cupy(batch.parts[0]):
         # Every array operation is a launch, whatever its size, so blocks are as large as the free memory allows.
         return min(max(int(devices.free_bytes() / _GPU_BYTES_AN_ENTRY), _FEWEST_ENTRIES), _MOST_GPU_ENTRIES)
     # An index of neighbours is input too, and often the larger part. Its blocks also hold the gathered rows.
-    of_index = stored_entries(batch.layout.index) // 3 if isinstance(batch.layout, Neighbors) else 0
+    of_index = (
+        stored_entries(batch.order) // 3
+        if isinstance(batch.layout, Neighbors | Groups) and batch.order is not None
+        else 0
+    )
     return min(max((sum(map(stored_entries, batch.parts)) + of_index) // _BLOCKS, _FEWEST_ENTRIES), _MOST_ENTRIES)
 
 
@@ -74,16 +84,16 @@ def chunks(batch: Batch, entries: int) -> Iterator[Array]:
 
 def of_all(batch: Batch) -> Iterator[tuple[Array, Factors]]:
     """Yield the indices and factors of all the fits, a bounded number at a time."""
-    entries, layout = block_entries(batch), batch.layout
-    if isinstance(layout, Windows) and layout.length > _SHORT_WINDOW:
-        # Merging windows keeps more arrays alive than solving a block does.
-        step = max(3 * entries // (4 * (batch.k + 1) ** 2), 2)
-        for first in range(0, batch.count, step):
-            count = min(step, batch.count - first)
-            yield np.arange(first, first + count), _of_windows(batch, first, count, layout.length)
-    else:
-        found = ((fits, _of_rows(batch, fits, 0, int(batch.sizes[fits].max()))) for fits in chunks(batch, entries))
-        yield from _regrouped(found, entries // (batch.k + 1) ** 2)
+    entries = block_entries(batch)
+    found = ((fits, _of_rows(batch, fits, int(batch.sizes[fits].max()))) for fits in chunks(batch, entries))
+    return _regrouped(found, entries // (batch.k + 1) ** 2)
+
+
+def in_order(batch: Batch) -> Factors:
+    """The factors of all the fits at once."""
+    numbers, pieces = zip(*of_all(batch), strict=True)
+    fits = np.concatenate(numbers)
+    return joined(pieces) if np.all(np.diff(fits) == 1) else joined(pieces).taken(batch.beside(np.argsort(fits)))
 
 
 def centred(gathered: Gathered, intercept: bool) -> tuple[Array, Array]:
@@ -109,16 +119,27 @@ def centred(gathered: Gathered, intercept: bool) -> tuple[Array, Array]:
     return origin, stack
 
 
-def merged(batch: Batch, one: Factors, other: Factors) -> Factors:
-    """The factors of the union of two sets of rows, for each fit, about the origin of the heavier set."""
-    xp = namespace(one.r)
-    origin = select(xp.abs(one.r[:, 0, 0]) >= xp.abs(other.r[:, 0, 0]), one.origin, other.origin)
-    pieces = []
-    for part in (one, other):
+def merged(batch: Batch, *parts: Factors) -> Factors:
+    """The factors of the union of several sets of rows, for each fit, about the origin of the heaviest set."""
+    xp, pieces = namespace(parts[0].r), []
+    origin, most = parts[0].origin, xp.abs(parts[0].r[:, 0, 0])
+    for part in parts[1:]:
+        weight = xp.abs(part.r[:, 0, 0])
+        origin, most = select(most >= weight, origin, part.origin), xp.maximum(most, weight)
+    for part in parts:
         lead = part.r[:, :1, :1]
         moved = part.r[:, :1, 1:] + lead * (part.origin - origin)[:, None, :]
         pieces += [xp.concat([lead, moved], axis=-1), part.r[:, 1:, :]]
-    return Factors(origin, batch.r_factors(xp.concat(pieces, axis=1)), one.rows + other.rows)
+    rows = reduce(operator.add, (part.rows for part in parts))
+    return Factors(origin, batch.r_factors(_on_top_of_each_other(pieces)), rows)
+
+
+def _on_top_of_each_other(pieces: Sequence[Array]) -> Array:
+    xp, (fits, _, k) = namespace(pieces[0]), pieces[0].shape
+    if xp is not np:
+        return xp.concat(pieces, axis=1)
+    out = np.empty((fits, sum(piece.shape[1] for piece in pieces), k), pieces[0].dtype, order="F")
+    return np.concatenate(pieces, axis=1, out=out)
 
 
 def _regrouped(pieces: Iterator[tuple[Array, Factors]], count: int) -> Iterator[tuple[Array, Factors]]:
@@ -129,8 +150,7 @@ def _regrouped(pieces: Iterator[tuple[Array, Factors]], count: int) -> Iterator[
             group.append(piece)
             total += len(piece[0])
         fits, factors = zip(*group, strict=True)
-        if len(group) > 1:
-            first = np.concatenate(fits), Factors(*map(namespace(first[1].r).concat, zip(*factors, strict=True)))
+        first = np.concatenate(fits), joined(factors)
         del group, factors
         yield first
 
@@ -155,7 +175,7 @@ def _laid_out_as(stack: Array, by_row: Array) -> Array:
     return xp.astype(by_row, stack.dtype, copy=False)[:, :, None]
 
 
-def _of_gathered(batch: Batch, gathered: Gathered) -> Factors:
+def of_gathered(batch: Batch, gathered: Gathered) -> Factors:
     xp, (origin, stack) = batch.xp, centred(gathered, batch.model.intercept)
     r = batch.r_factors(stack)
     if not batch.model.intercept:
@@ -164,47 +184,10 @@ def _of_gathered(batch: Batch, gathered: Gathered) -> Factors:
     return Factors(origin, r, gathered.rows)
 
 
-def _of_rows(batch: Batch, fits: Array, first: int, last: int) -> Factors:
-    step = max(block_entries(batch) // (len(fits) * (batch.k + 1)), 4 * batch.k)
-    blocks = (batch.gathered(fits, top, min(top + step, last)) for top in range(first, last, step))
-    return reduce(partial(merged, batch), (_of_gathered(batch, block) for block in blocks))
-
-
-def _of_windows(batch: Batch, first: int, count: int, length: int) -> Factors:
-    """The factors of ``count`` consecutive windows. The rows that all of them hold are factored once."""
-    xp, single_rows = batch.xp, replace(batch, layout=Windows(1))
-    if count > length:
-        return _sliding(batch, _of_rows(single_rows, np.arange(first, first + count + length - 1), 0, 1), length)
-    shared = _of_rows(batch, np.array([first]), count - 1, length)
-    if count == 1:
-        return shared
-    ends = first + np.concatenate([np.arange(count - 1), length + np.arange(count - 1)])
-    shared = Factors(*(xp.broadcast_to(field, (count, *field.shape[1:])) for field in shared))
-    return merged(batch, shared, _sliding(batch, _of_rows(single_rows, ends, 0, 1), count - 1))
-
-
-def _sliding(batch: Batch, items: Factors, length: int) -> Factors:
-    """Merge every run of ``length`` consecutive items, in at most five merges an item.
-
-    At an odd length, runs 2j and 2j + 1 share a whole number of pairs of items: the same problem, at half the size.
-    """
-    xp, total = namespace(items.r), items.r.shape[0]
-    count = total - length + 1
-    if length == 1:
-        return items
-    if length % 2 == 0:
-        return merged(
-            batch, _sliding(batch, items.at(slice(0, total - 1)), length - 1), items.at(slice(length - 1, total))
-        )
-    pairs = merged(batch, items.at(slice(1, total - 1, 2)), items.at(slice(2, total, 2)))
-    shared = _sliding(batch, pairs, length // 2)
-    even = merged(batch, shared, items.at(slice(0, count, 2)))
-    if count == 1:
-        return even
-    odd = merged(batch, shared.at(slice(0, count // 2)), items.at(slice(length, total, 2)))
-    places = np.arange(count) // 2 + np.arange(count) % 2 * even.r.shape[0]
-    places = batch.beside(places)
-    return Factors(*(xp.take(xp.concat(fields), places, axis=0) for fields in zip(even, odd, strict=True)))
+def _of_rows(batch: Batch, fits: Array, height: int) -> Factors:
+    step, height = max(block_entries(batch) // (len(fits) * (batch.k + 1)), 4 * batch.k), max(height, 1)
+    blocks = (batch.gathered(fits, top, min(top + step, height)) for top in range(0, height, step))
+    return reduce(partial(merged, batch), (of_gathered(batch, block) for block in blocks))
 
 
 #: Solves some fits from their factors and their numbers.

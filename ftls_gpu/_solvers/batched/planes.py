@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from ftls_gpu._common.matrices import Array, namespace
 from ftls_gpu._numerics.linalg import at_least, at_most, nonzero_or_one
 from ftls_gpu._numerics.stacks import lengths, select
@@ -28,6 +30,17 @@ def solve(batch: Batch, factors: Factors, found: Spectra) -> Results:
     status = select(~(solved & tied), found.status, int(Status.DEGENERATE))
     results = {name: select(solved, member, math.nan) for name, member in members.items()}
     return results | {"rows": factors.rows, "status": status}
+
+
+def facing(axes: Array, centroids: Array, viewpoints: Array) -> Array:
+    """The axes, with each normal turned to the side of its viewpoint. They may be overwritten."""
+    xp = namespace(axes)
+    heights = sum(axes[:, -1, j] * (viewpoints[:, j] - centroids[:, j]) for j in range(axes.shape[1]))
+    normals = axes[:, -1:, :] * (1 - 2 * xp.astype(heights < 0, axes.dtype))[:, None, None] + 0.0
+    if xp is not np:
+        return xp.concat([axes[:, :-1, :], normals], axis=1)
+    axes[:, -1:, :] = normals
+    return axes
 
 
 def _upright(batch: Batch, found: Spectra) -> Array:

@@ -42,12 +42,40 @@ class _ScaledSolutions(NamedTuple):
 
     x: Array
     root_cost: Array
-    #: The sizes of the entries in the last d rows of Z_B⁺.
+    #: The last d rows of Z_B⁺.
     gains: Array
     #: The number of kept vectors, and that number before a tie was dropped whole to find the least X.
     cut: Array
     rank: Array
     truncated: Array
+
+
+class _WayBack(NamedTuple):
+    """From the solver's columns, which are unmixed and then scaled, to the caller's."""
+
+    n: int
+    scales: Array
+    unmixing: Array
+    #: The inverse of the responses' block of that.
+    remixing: Array
+
+    @classmethod
+    def of(cls, batch: Batch, x: Array) -> "_WayBack":
+        n, scales, t = batch.k - batch.d, like(batch.model.scales(batch.k), x, namespace(x).float64), batch.unmixing
+        return cls(n, scales, *((None, None) if t is None else (like(t, x), like(np.linalg.inv(t[n:, n:]), x))))
+
+    def solution(self, x: Array) -> Array:
+        n, t = self.n, self.unmixing
+        x = x * (self.scales[:n, None] / self.scales[n:])
+        return x if t is None else (t[:n, :n] @ x - t[:n, n:]) @ self.remixing
+
+    def of_predictors(self, moves: Array) -> Array:
+        moves = moves * self.scales[: self.n, None]
+        return moves if self.unmixing is None else self.unmixing[: self.n, : self.n] @ moves
+
+    def of_responses(self, gains: Array) -> Array:
+        gains = gains / self.scales[self.n :]
+        return gains if self.unmixing is None else gains @ self.remixing
 
 
 def solve(batch: Batch, factors: Factors, found: Spectra) -> Results:
@@ -57,13 +85,13 @@ def solve(batch: Batch, factors: Factors, found: Spectra) -> Results:
     usable = found.status == int(Status.SOLVED)
     status = select(~(usable & (solution.truncated | ~exists)), found.status, int(Status.DEGENERATE))
 
-    scales, rank = like(batch.model.scales(batch.k), found.values), solution.rank + found.exact_rank
-    deviations = _error_factors(found, solution, scales).deviations()
+    rank, way_back = solution.rank + found.exact_rank, _WayBack.of(batch, solution.x)
+    deviations = _error_factors(found, solution, way_back).deviations()
     determined = (rank == n) & (solution.cut == solution.rank)
     deviations = select(determined, deviations, math.nan)
     is_clear = (determined | ~found.in_doubt) & ~found.drowned
     status = select(is_clear | (status != int(Status.SOLVED)), status, int(Status.NOT_CONVERGED))
-    x = solution.x * (scales[:n, None] / scales[n:])
+    x = way_back.solution(solution.x)
     fits = Regressions(x, found.mean, solution.root_cost, found.unit, rank, deviations)
     return members_of(batch, fits, factors.rows, usable & exists) | {"status": status}
 
@@ -76,7 +104,8 @@ def members_of(batch: Batch, fits: Regressions, rows: Array, usable: Array) -> R
     intercept = fits.point[:, n:] - product(fits.point[:, None, :n], x)[:, 0, :]
     freedom = xp.astype((rows - fits.rank - int(has_intercept)) * batch.d, xp.float64)
     freedom, cost = select(freedom > 0, freedom, math.nan), (fits.root_cost * fits.unit) ** 2
-    errors = fits.deviations * (fits.root_cost / xp.sqrt(freedom))[:, None, None]
+    noise = 1 / fits.unit if batch.model.absolute else fits.root_cost / xp.sqrt(freedom)
+    errors = fits.deviations * noise[:, None, None]
     members = {
         "x": x,
         "intercept": intercept if has_intercept else xp.zeros_like(intercept),
@@ -160,10 +189,10 @@ def _at_cut(found: Spectra, cut: int, batch: Batch) -> tuple[Array, Array, Array
     if not batch.model.std[n:].all():
         rounding = found.error * xp.max(xp.abs(found.exact_basis[:, n:, :]) / units, axis=(1, 2))
         singular = singular | (cosines[:, -1] <= rounding)
-    return x, root_cost, xp.abs(product(adjoints(right)[:, -batch.d :, :], inverse)), singular
+    return x, root_cost, product(adjoints(right)[:, -batch.d :, :], inverse), singular
 
 
-def _error_factors(found: Spectra, solution: _ScaledSolutions, scales: Array) -> ErrorFactors:
+def _error_factors(found: Spectra, solution: _ScaledSolutions, way_back: _WayBack) -> ErrorFactors:
     """The factors of the standard errors of X and the intercepts.
 
     Noise moves X along each exact and each kept vector, and moves the intercepts with X and with the mean.
@@ -171,10 +200,10 @@ def _error_factors(found: Spectra, solution: _ScaledSolutions, scales: Array) ->
     xp, (_, n, d) = namespace(solution.x), solution.x.shape
     full, exact = found.values.shape[1] - d, found.exact_basis.shape[2]
     vectors = xp.concat([found.exact_basis, found.vectors[:, :, :full]], axis=2)
-    of_x = (vectors[:, :n, :] + product(solution.x, vectors[:, n:, :])) * scales[:n, None]
+    of_x = way_back.of_predictors(vectors[:, :n, :] + product(solution.x, vectors[:, n:, :]))
     of_mean = xp.astype(found.unit / nonzero_or_one(found.root_weight), of_x.dtype)[:, None, None]
     of_intercepts = xp.concat([-product(found.mean[:, None, :n], of_x), of_mean], axis=2)
     left = xp.concat([xp.concat([of_x, xp.zeros_like(of_x[:, :, :1])], axis=2), of_intercepts], axis=1)
     kept, dropped = found.values[:, :full, None], found.values[:, None, full:]
     sizes = xp.concat([xp.ones_like(dropped)] * exact + [leaks(kept, dropped), xp.ones_like(dropped)], axis=1)
-    return ErrorFactors(left, sizes, solution.gains / scales[n:])
+    return ErrorFactors(left, sizes, way_back.of_responses(solution.gains))

@@ -7,8 +7,9 @@ import numpy as np
 
 from ftls_gpu._backends import batched_dispatch
 from ftls_gpu._common.matrices import Array
-from ftls_gpu._passes.batched import factors
+from ftls_gpu._passes.batched import factors, windows
 from ftls_gpu._passes.batched.batch import Batch, Results
+from ftls_gpu._passes.batched.layouts import Windows
 
 from . import planes, regression, spectra
 
@@ -24,7 +25,8 @@ def solve(batch: Batch) -> Results:
 
 def by_arrays(batch: Batch) -> Results:
     """Solve the batch with array operations, a bounded block of fits at a time."""
-    return collected(batch, ((fits, from_factors(batch, found, fits)) for fits, found in factors.of_all(batch)))
+    pieces = (windows if isinstance(batch.layout, Windows) else factors).of_all(batch)
+    return collected(batch, ((fits, from_factors(batch, found, fits)) for fits, found in pieces))
 
 
 def from_factors(batch: Batch, found: factors.Factors, fits: Array = None) -> Results:

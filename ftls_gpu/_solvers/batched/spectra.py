@@ -66,7 +66,8 @@ def of(batch: Batch, factors: Factors, fits: Array) -> Spectra:
     e, roundoff = model.exact, batch.precision.roundoff
     order = np.argsort(model.std > 0, kind="stable")
     lead, scales = factors.r[:, 0, :1], like(model.scales(batch.k), factors.r)
-    mean, r = factors.origin + factors.r[:, 0, 1:] / nonzero_or_one(lead), factors.r[:, 1:, 1:] * scales
+    mean, r = factors.origin + factors.r[:, 0, 1:] / nonzero_or_one(lead), factors.r[:, 1:, 1:]
+    r = (r if batch.unmixing is None else r @ like(batch.unmixing, r)) * scales
 
     # LAPACK would refuse the whole stack for one matrix that has overflowed.
     finite = xp.all(xp.isfinite(r), axis=(1, 2)) & xp.all(xp.isfinite(mean), axis=1) & xp.isfinite(lead[:, 0])
@@ -81,6 +82,8 @@ def of(batch: Batch, factors: Factors, fits: Array) -> Spectra:
         offsets, coarse = _offset_rounding(batch, xp.abs(mean), fits)
         if may_hold(coarse):
             in_doubt = xp.any(coarse & xp.any(r != 0, axis=1), axis=1)
+        if batch.unmixing is not None:
+            offsets = offsets @ like(np.abs(batch.unmixing), offsets)
         offsets = offsets * xp.abs(scales) * xp.abs(select(finite, lead, 0))
 
     basis, rank, vacuous, gamma = r[:, :0, :0], xp.zeros_like(factors.rows), xp.zeros_like(finite), r[:, :0, :]

@@ -3,36 +3,37 @@
 import math
 import threading
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
 from ftls_gpu._common.matrices import Array
 from ftls_gpu._numerics import stored_rounding
-from ftls_gpu._passes.batched.batch import Batch, Groups, Neighbors, Results, Stack, Windows
+from ftls_gpu._passes.batched.batch import Batch, Results
 from ftls_gpu._passes.batched.factors import Factors, Solve, block_entries, merged
+from ftls_gpu._passes.batched.layouts import Groups, Stack, Windows
 from ftls_gpu._process import threads
 
-from . import loops, memory, packs, solving
+from . import loops, memory, packs, solving, windows
 from .packs import WIDTH
 
 # A tile of up to this many packs stays in the level-1 cache.
 _TILE_PACKS, _FEWEST_TILE_ROWS = 192, 16
 # The fits of one call of a loop: enough to hide Python's overhead, and few enough to share out evenly.
 _FITS_A_TASK, _TASKS_A_THREAD = 8192, 4
+_WINDOWS_A_TASK, _PACKS_A_TASK = 2**15, 16
 # A fit is *long* if it has more than this many rows and this share of all rows. Its pieces then fill the lanes.
 _LONG_ROWS, _LONG_SHARE, _PIECES = 2048, 1 / 64, 4 * WIDTH
 
 
 def takes(batch: Batch) -> bool:
-    operands = [*batch.parts, batch.model.weights, batch.layout.index if isinstance(batch.layout, Neighbors) else None]
+    operands = [*batch.parts, batch.model.weights, batch.order]
     return all(operand is None or memory.is_readable(operand) for operand in operands)
 
 
 def solve(batch: Batch, general: Solve) -> Results:
     job = _Job(batch, general)
     if isinstance(batch.layout, Windows):
-        job.windows(batch.layout.length)
+        job.windows(batch.layout)
     else:
         job.separate()
     return job.results
@@ -43,13 +44,12 @@ class _Job:
         self.batch, self.general, self.results = batch, general, batch.empty_results()
         self.threads, self._local = threads.thread_limit(), threading.local()
         model = batch.model
-        only_reduce = batch.d > 1 or not model.std[-1]
+        only_reduce = batch.d > 1 or not model.std[-1] or batch.unmixing is not None
         self.order = np.arange(batch.k) if only_reduce else np.argsort(model.std > 0, kind="stable")
         scales, roundoff = model.scales(batch.k)[self.order], batch.precision.roundoff
         stored = float(stored_rounding.roundoffs(batch.parts).max())
-        self.spec = solving.FitSpec(
-            not batch.d, bool(only_reduce), model.intercept, model.exact, roundoff, stored, scales, 1 / scales
-        )
+        rules = model.intercept, model.exact, batch.fewest_rows, model.absolute
+        self.spec = solving.FitSpec(not batch.d, bool(only_reduce), *rules, roundoff, stored, scales, 1 / scales)
         self.table, self.targets = _address_table(batch, self.order), self._targets()
 
     def separate(self) -> None:
@@ -70,22 +70,26 @@ class _Job:
         if long.size:
             self._long(long)
 
-    def windows(self, window: int) -> None:
+    def windows(self, layout: Windows) -> None:
         count, k = self.batch.count, self.batch.k
-        length = min(window, math.ceil(count / (WIDTH * self.threads)))
-        height = min(max(self._tile_rows() // 2, math.isqrt(length // 3)), length)
-        tiles = math.ceil(length / height)
+        # A task should fill many packs with whole runs. Long windows make that impossible, and their runs are cut.
+        size = min(max(_WINDOWS_A_TASK, _PACKS_A_TASK * WIDTH * layout.length), math.ceil(count / self.threads))
+        parts = threads.ranges(count, self.threads * math.ceil(count / (size * self.threads)))
+        size = max(map(len, parts))
+        longest = math.ceil(size / (WIDTH * math.ceil(size / (WIDTH * layout.length))))
+        height = min(max(self._tile_rows() // 2, math.isqrt(longest // 3)), longest)
+        tiles, begins = math.ceil(longest / height), np.zeros(0, np.int64) if layout.begins is None else layout.begins
+        edges = windows.Edges(layout.length, layout.skipped, np.ascontiguousarray(begins, np.int64))
 
         def task(part: range) -> None:
-            work = self._work(height, height)
-            runs = loops.Runs(window, length, packs.matrix(tiles, k + 2, k + 2), packs.matrix(height, k + 2, k + 2))
-            loop = partial(loops.windows, self.table, self.spec, self.targets, work, runs)
-            step, stop = part.start * tiles, part.stop * tiles
-            while step < stop:
-                step, waiting = loop(step, stop)
+            firsts, work = windows.runs_of(edges, part, longest), self._work(height, height)
+            by_length = np.argsort(-(lengths := np.diff(firsts)), kind="stable")
+            stored = packs.matrix(tiles, k + 2, k + 2), packs.matrix(height, k + 2, k + 2)
+            runs, step = windows.Runs(firsts[by_length], lengths[by_length], *stored), 0
+            while step < tiles * math.ceil(len(lengths) / WIDTH):
+                step, waiting = windows.solve_runs(self.table, self.spec, self.targets, work, edges, runs, step)
                 self._hand_over(work, waiting, self._decide)
 
-        parts = threads.ranges(math.ceil(count / (WIDTH * length)), _TASKS_A_THREAD * self.threads)
         threads.in_order(task, parts, self.threads)
 
     def _long(self, fits: Array) -> None:
@@ -106,10 +110,9 @@ class _Job:
         self._decide(fits, pieces)
 
     def _spans(self, fits: Array) -> Array:
-        spans, layout = np.empty((len(fits), 4), np.int64), self.batch.layout
+        spans = np.empty((len(fits), 4), np.int64)
         spans[:, 0] = spans[:, 3] = fits
-        spans[:, 1] = layout.starts[fits] if isinstance(layout, Groups) else 0
-        spans[:, 2] = layout.starts[fits + 1] if isinstance(layout, Groups) else self.batch.sizes[0]
+        spans[:, 1], spans[:, 2] = self.batch.bounds(fits)
         return spans
 
     def _run_spans(
@@ -181,6 +184,8 @@ def _address_table(batch: Batch, order: Array) -> memory.AddressTable:
     shape = (layout.shape if isinstance(layout, Stack) else ()) or (batch.count,)
     columns = [part[..., j] for part in batch.parts for j in range(part.shape[-1])]
     columns = [None if batch.model.weights is None else batch.model.weights[..., 0], *(columns[j] for j in order)]
-    index = layout.order if isinstance(layout, Groups) else layout.index if isinstance(layout, Neighbors) else None
-    described = np.array([memory.descriptor(column, len(shape)) for column in (index, *columns)], np.int64)
-    return memory.AddressTable(described[1:], described[0], np.array(shape, np.int64), batch.height)
+    described = np.array([memory.descriptor(column, len(shape)) for column in (batch.order, *columns)], np.int64)
+    is_ragged = isinstance(layout, Windows) and layout.begins is not None
+    return memory.AddressTable(
+        described[1:], described[0], np.array(shape, np.int64), batch.height, batch.omits, is_ragged
+    )

@@ -1,7 +1,7 @@
-"""The compiled loops over fits: those with rows of their own, and windows.
+"""The compiled loop over fits that have rows of their own.
 
-Each takes *steps* until it is done, or until the undecided fits might overflow their buffer. It returns the next step
-and the number of those fits, so that the caller can solve them and resume.
+Like that over `windows`, it takes *steps* until it is done, or until the undecided fits might overflow their buffer. It
+returns the next step and the number of those fits, so that the caller can solve them and resume.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from ftls_gpu._process.compiler import ZERO, entry, scalar
 
 from . import summaries
 from .memory import AddressTable, load, store
-from .packs import WIDTH, any_of, get
+from .packs import WIDTH
 from .solving import STATUS, UNDECIDED, FitSpec, solve
 
 
@@ -35,7 +35,7 @@ class Work(NamedTuple):
 
 
 @scalar
-def _add_spans(table: AddressTable, spec: FitSpec, work: Work, first: int, last: int, summary: Array) -> None:
+def add_spans(table: AddressTable, spec: FitSpec, work: Work, first: int, last: int, summary: Array) -> None:
     for top in range(first, last, work.rows.shape[0]):
         height = min(work.rows.shape[0], last - top)
         load(table, work.spans, top, height, work.tile, work.rows)
@@ -43,7 +43,7 @@ def _add_spans(table: AddressTable, spec: FitSpec, work: Work, first: int, last:
 
 
 @scalar
-def _set_aside(summary: Array, work: Work, t: int, waiting: int) -> int:
+def set_aside(summary: Array, work: Work, t: int, waiting: int) -> int:
     """Append the summaries of the undecided fits in ``work.out[t]`` to the ``waiting`` ones. Returns the new count."""
     for lane in range(WIDTH):
         if t < work.counts[lane] and work.out[t, STATUS, 0, lane] == UNDECIDED:
@@ -71,63 +71,8 @@ def separate(
             work.spans[lane, 0], work.spans[lane, 1], work.spans[lane, 2] = span[0], span[1], span[2]
             work.places[lane], work.counts[lane], height = span[3], lane < lanes, max(height, span[2] - span[1])
         summaries.clear(work.summary)
-        _add_spans(table, spec, work, ZERO, height, work.summary)
+        add_spans(table, spec, work, ZERO, height, work.summary)
         solve(work.summary, spec, work.columns, work.vectors, work.out[0])
         store(targets, work.out, work.places, work.counts)
-        waiting, step = _set_aside(work.summary, work, ZERO, waiting), step + 1
-    return step, waiting
-
-
-class Runs(NamedTuple):
-    """Each lane takes a *run* of consecutive windows, no more of them than a window has rows.
-
-    Window t of a run is a suffix of the run's first window, merged with a prefix of the t rows after that. Suffixes
-    grow backwards, so they are stored: a checkpoint for each tile of the run, and all of them within the current tile.
-    """
-
-    window: int
-    length: int
-    checkpoints: Array
-    suffixes: Array
-
-
-@entry
-def windows(
-    table: AddressTable, spec: FitSpec, targets: Array, work: Work, runs: Runs, step: int, stop: int
-) -> tuple[int, int]:
-    """Solve sliding windows. In one step, each lane solves a tile of windows from its own run: see `Runs`."""
-    height, tiles, count = work.rows.shape[0], runs.checkpoints.shape[0], table.height - runs.window + 1
-    scales, intercept, prefix, waiting = spec.scales, spec.intercept, work.summary, ZERO
-    while step < stop and waiting + WIDTH * height <= work.undecided_places.size:
-        first, top = step // tiles * WIDTH * runs.length, step % tiles * height
-        for lane in range(WIDTH):
-            work.spans[lane, 0], work.spans[lane, 1], work.spans[lane, 2] = 0, first + lane * runs.length, table.height
-        if top == 0:
-            summaries.clear(prefix)
-            bottom = runs.window
-            for tile in range(tiles - 1, -1, -1):
-                checkpoint, below = runs.checkpoints[tile], min((tile + 1) * height, runs.length)
-                if tile == tiles - 1:
-                    summaries.clear(checkpoint)
-                else:
-                    summaries.copy(runs.checkpoints[tile + 1], checkpoint)
-                _add_spans(table, spec, work, below, bottom, checkpoint)
-                bottom = below
-        size = min(height, runs.length - top)
-        load(table, work.spans, top, size, work.tile, work.rows)
-        for t in range(size - 1, -1, -1):
-            summaries.copy(runs.suffixes[t + 1] if t + 1 < size else runs.checkpoints[step % tiles], runs.suffixes[t])
-            summaries.add_rows(runs.suffixes[t], work.tile, t, t + 1, scales, intercept)
-        load(table, work.spans, runs.window + top, size, work.tile, work.rows)
-        for lane in range(WIDTH):
-            work.places[lane] = work.spans[lane, 1] + top
-            work.counts[lane] = min(size, count - work.places[lane])
-        for t in range(size):
-            summaries.merge(runs.suffixes[t], prefix, work.triangle, scales, intercept)
-            solve(runs.suffixes[t], spec, work.columns, work.vectors, work.out[t])
-            if any_of(get(work.out[t], STATUS, 0) == UNDECIDED):
-                waiting = _set_aside(runs.suffixes[t], work, t, waiting)
-            summaries.add_rows(prefix, work.tile, t, t + 1, scales, intercept)
-        store(targets, work.out, work.places, work.counts)
-        step += 1
+        waiting, step = set_aside(work.summary, work, ZERO, waiting), step + 1
     return step, waiting

@@ -24,7 +24,7 @@ ADDRESS, KIND, STEP, LEADING = range(4)
 TYPES = tuple(map(np.dtype, ("f8", "f4", "i8", "i4", "i1", "u1", "i2", "u2", "u4", "u8")))
 #: As a kind: the column is absent.
 NONE = -1
-_CACHE_LINE = 64
+_CACHE_LINE, _FEW_ROWS = 64, 16
 
 
 class AddressTable(NamedTuple):
@@ -37,6 +37,10 @@ class AddressTable(NamedTuple):
     #: The lengths of the leading axes.
     shape: Array
     height: int
+    #: Whether a row with a NaN has the weight 0.
+    omits: bool
+    #: Whether lanes often load a few rows, and each another number. Gathering those mispredicts no branches.
+    is_ragged: bool
 
 
 def descriptor(column: Array | None, axes: int) -> list[int]:
@@ -145,7 +149,9 @@ def _gather_rows(table: AddressTable, spans: Array, first: int, height: int, til
     for lane in range(WIDTH):
         top = spans[lane, 1] + first
         start, present = _start(table.index, table.shape, spans[lane, 0]) + top * step, spans[lane, 2] - top
-        for i in range(height):
+        for i in range(height if kind == NONE else 0):
+            rows[i, lane], tile[0, i, lane] = min(top + i, table.height - 1), i < present
+        for i in range(height if kind != NONE else 0):
             at = start + i * step
             row = -1.0 if i >= present else _i8(at) if kind == 2 else _i4(at) if kind == 3 else _read(at, kind)
             in_range = 0 <= row < table.height
@@ -173,10 +179,15 @@ def load(table: AddressTable, spans: Array, first: int, height: int, tile: Array
 
     Column 0 gets the weights. A row that is missing has weight 0, and its other entries mean nothing.
     """
-    if table.index[KIND] == NONE:
+    if table.index[KIND] == NONE and not (table.is_ragged and height < _FEW_ROWS):
         _load_rows(table, spans, first, height, tile)
     else:
         _gather_rows(table, spans, first, height, tile, rows)
+    for i in range(height * table.omits):
+        weight = get(tile, 0, i)
+        for j in range(tile.shape[0]):
+            weight = where(get(tile, j, i) != get(tile, j, i), 0.0, weight)
+        put(tile, 0, i, weight)
 
 
 @scalar

@@ -33,6 +33,9 @@ class FitSpec(NamedTuple):
     only_reduce: bool
     intercept: bool
     exact: int
+    fewest_rows: int
+    #: Whether the size of the errors is trusted.
+    absolute: bool
     #: The unit roundoff of the results' type.
     roundoff: float
     #: The largest unit roundoff of the data's types.
@@ -92,7 +95,7 @@ def solve(summary: Array, spec: FitSpec, columns: Array, vectors: Array, out: Ar
     level = get(columns, size - 1, 2 * size)
     doubt = where((gap > tie) & (unit > _LEAST_UNIT) & ((level > _TOO_SHORT_TO_TURN) | (level == 0.0)), doubt, 1.0)
 
-    status = where(rows < k - 1 + spec.intercept, _TOO_FEW_ROWS, where(doubt == 0.0, 0.0, UNDECIDED))
+    status = where(rows < spec.fewest_rows, _TOO_FEW_ROWS, where(doubt == 0.0, 0.0, UNDECIDED))
     status = where(poison == 0.0, status, _NOT_FINITE)
     put(out, STATUS, 0, status)
     failed = status > 0.0
@@ -162,7 +165,8 @@ def _regression(summary: Array, spec: FitSpec, columns: Array, unit: Pack, vecto
     level, gain = get(columns, size - 1, 2 * size), -1.0 / get(vectors, n, n)
     freedom = get(out, ROWS, 0) - (n + spec.intercept)
     per_freedom = where(freedom > 0.0, 1.0 / freedom, math.nan)
-    noise = level * per_freedom * gain * gain
+    noise = gain * gain if spec.absolute else level * per_freedom * gain * gain
+    error_size = error / unit if spec.absolute else full(error)
     # `vectors[n]` becomes X, and each vector before it gives the move of X along one kept direction.
     for i in range(n):
         put(vectors, n, i, get(vectors, n, i) * gain)
@@ -188,9 +192,9 @@ def _regression(summary: Array, spec: FitSpec, columns: Array, unit: Pack, vecto
         intercept = intercept - x * (get(summary, k + 1, 1 + i) + get(summary, 0, 1 + i) * share * spec.errors[i])
         total = total + where(variance > _LEAST_UNIT, variance, math.inf)
         put(out, X + i, 0, x)
-        put(out, X + n + i, 0, sqrt(variance * noise) * (scales[i] * error))
+        put(out, X + n + i, 0, sqrt(variance * noise) * (scales[i] * error_size))
     put(out, INTERCEPT, 0, intercept + 0.0)
-    put(out, INTERCEPT_STDERR, 0, sqrt(at_zero * noise) * unit * error)
+    put(out, INTERCEPT_STDERR, 0, sqrt(at_zero * noise) * unit * error_size)
     put(out, VARIANCE, 0, get(out, COST, 0) * per_freedom)
     put(out, RANK, 0, n)
     return total

@@ -1,4 +1,4 @@
-"""Sorting rows by integer keys of a small range, in two passes and with no memory but the index."""
+"""Finding the rows of each fit: sorting by integer keys of a small range, and sliding along sorted times."""
 
 import numpy as np
 
@@ -20,6 +20,20 @@ def _place(keys: Array, first: int, free: Array, order: Array) -> None:
     for row in range(keys.size):
         order[free[keys[row]]] = first + row
         free[keys[row]] += 1
+
+
+@entry
+def slide(times: Array, span: float, starts: Array, begins: Array) -> int:
+    """Write the first place of each window, as `grouping.time_windows` defines it, and return the longest window."""
+    longest = 0
+    for group in range(starts.size - 1):
+        begin = starts[group]
+        for place in range(starts[group], starts[group + 1]):
+            limit = times[place] - span
+            while begin < place and times[begin] <= limit:
+                begin += 1
+            begins[place], longest = begin, max(longest, place - begin + 1)
+    return longest
 
 
 def counting_sort(keys: Array, least: int, span: int) -> tuple[Array, Array, Array]:

@@ -46,7 +46,8 @@ def add_rows(summary: Array, tile: Array, top: int, bottom: int, scales: Array, 
                 _move(summary, j, where(heavier, get(tile, j, i), get(summary, k + 1, j)), scales[j - 1])
         if any_of(weight != 1.0):
             uneven = True
-            put(tile, 0, i, sqrt(weight))
+            if any_of((weight != 1.0) & (weight != 0.0)):
+                put(tile, 0, i, sqrt(weight))
     put(summary, k + 1, 0, heaviest)
     put(summary, k + 1, k + 1, rows)
     for j in range(1, k + 1):

@@ -121,7 +121,8 @@ def _adjust_columns(how: Adjusted, rows: LoopRows, start: int, count: int, tile:
     for j in range(how.scales.size):
         shift, factor = how.shift[j], rows.scale * how.scales[j]
         for i in range(count):
-            tile[j, i] = (tile[j, i] - shift) * (factor * how.roots[unsigned(start + i)])
+            root = how.roots[unsigned(start + i)]
+            tile[j, i] = 0.0 if how.clears & (root == 0) else (tile[j, i] - shift) * (factor * root)
     for i in range(count * how.ones):
         tile[how.scales.size, i] = rows.scale * how.roots[unsigned(start + i)]
 

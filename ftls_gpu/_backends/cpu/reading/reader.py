@@ -91,6 +91,6 @@ class Reader:
     def _adjustment_of(self, start: int, stop: int) -> Adjusted | None:
         if not self.adjustment:
             return None
-        weights, shift, scales, ones = self.adjustment
+        weights, shift, scales, ones, clears = self.adjustment
         roots = np.ones(stop - start) if weights is None else np.sqrt(weights[start:stop, 0], dtype=np.float64)
-        return Adjusted(roots, np.array(shift), np.array(scales), ones, np.flatnonzero(shift))
+        return Adjusted(roots, np.array(shift), np.array(scales), ones, clears, np.flatnonzero(shift))

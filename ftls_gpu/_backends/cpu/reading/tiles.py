@@ -56,6 +56,7 @@ class Adjusted(NamedTuple):
     shift: Array
     scales: Array
     ones: bool
+    clears: bool
     #: The columns whose shift is not zero.
     shifted: Array
 
@@ -244,6 +245,9 @@ def _fill_adjusted(how: Adjusted, rows: LoopRows, start: int, loaded: int, tile:
     _adjust(rows.b, start, loaded, rows.scale, how, tile, rows.a.columns)
     for i in range(loaded * how.ones):
         tile[i, how.scales.size] = rows.scale * how.roots[start + i]
+    for i in range(loaded * how.clears):
+        for j in range(how.scales.size * (how.roots[start + i] == 0)):
+            tile[i, j] = 0.0
 
 
 def _add_plain(how: None, rows: LoopRows, row: int, tile: SparseTile, used: int) -> int:

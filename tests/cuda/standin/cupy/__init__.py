@@ -30,7 +30,7 @@ from ._state import machine as _machine
 __version__ = "14.0.0+standin"
 dtype = _np.dtype
 
-for _name in "abs conj exp imag isfinite log maximum minimum real round sign sqrt".split():  # noqa: SIM905
+for _name in "abs conj exp imag isfinite isnan log maximum minimum real round sign sqrt".split():  # noqa: SIM905
     globals()[_name] = _on_device(getattr(_np, _name))
 
 

@@ -192,7 +192,7 @@ def _binary(function, reflected=False):
     return method
 
 
-for _name in ("add", "sub", "mul", "truediv", "mod", "pow", "matmul", "and", "or"):
+for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or"):
     setattr(ndarray, f"__{_name}__", _binary(getattr(operator, f"__{_name}__")))
     setattr(ndarray, f"__r{_name}__", _binary(getattr(operator, f"__{_name}__"), reflected=True))
 for _name in ("iadd", "imul", "lt", "le", "gt", "ge", "eq", "ne"):

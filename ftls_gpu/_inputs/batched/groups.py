@@ -11,9 +11,8 @@ import numpy as np
 
 from ftls_gpu._common.matrices import Array, computed, is_cupy, namespace, to_numpy
 from ftls_gpu._common.validation import mask_of
+from ftls_gpu._inputs import arrays, dlpack, frames, masks
 from ftls_gpu._numerics.linalg import count
-
-from . import arrays, dlpack, frames, masks
 
 # Up to here, a float64 holds every integer.
 _EXACT_INTEGERS = 2**53
@@ -48,6 +47,23 @@ def group_labels(value: Any, table: Array, weights: Array) -> tuple[Array, Calla
             keys = np.array(value, object)
     _check_shape(keys.shape, table)
     return _of_objects(keys) if keys.dtype.kind in "OT" else (_checked(keys, table), lambda distinct: distinct)
+
+
+def places_among(value: Any, table: Array, known: Array) -> Array:
+    """For each row's label, its place among the ``known`` ones, on the host."""
+    keys, decode = group_labels(value, table, None)
+    distinct, inverse = np.unique(to_numpy(keys), return_inverse=True)
+    own, known = (_hashable(labels) for labels in (decode(distinct), known))
+    places = {label: place for place, label in enumerate(known)}
+    if unknown := [label for label in own if label not in places]:
+        raise ValueError(f"groups has the label {unknown[0]!r}, which was not fitted; leave out its rows")
+    return np.array([places[label] for label in own], np.int64)[inverse]
+
+
+def _hashable(labels: Array) -> list[Any]:
+    """Labels as objects that are equal where they are, whatever the unit of a date."""
+    labels = labels if isinstance(labels, np.ndarray) else to_numpy(arrays.as_array("groups", labels))
+    return list(labels) if labels.dtype.kind in "mM" else labels.tolist()
 
 
 def _without_mask(value: Any, table: Array, weights: Array) -> Any:

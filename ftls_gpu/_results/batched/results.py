@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from ftls_gpu._common.errors import AccuracyWarning, warn
 from ftls_gpu._common.matrices import Array, computed, namespace, sample_of
 from ftls_gpu._common.validation import has_mask, unmasked
-from ftls_gpu._inputs import dimensions, frames
+from ftls_gpu._inputs import custody, dimensions, frames
 from ftls_gpu._inputs.door import admitted
+from ftls_gpu._passes.error_model import ErrorModel
+from ftls_gpu._results import storage
 
-from . import batched_tables, storage
+from . import evaluation, row_index, tables
 
 
 class _Fits:
@@ -27,6 +30,8 @@ class _Fits:
     @property
     def ok(self) -> Array:
         """Whether each fit was solved: ``status == 0``."""
+        if frames.is_xarray(self.status):
+            return self.status == 0
         with admitted({"status": self.status}) as call:
             return call.export(call.arrays["status"] == 0)
 
@@ -61,16 +66,65 @@ class BatchedTLSResult(_Fits):
     _has_intercept: bool = field(repr=False)
     _predictors: tuple[Any, ...] = field(repr=False)
     _responses: tuple[Any, ...] = field(repr=False)
+    #: "stack", "groups" or "windows"; None in a result that was stored before results kept it, as are the errors.
+    _layout: str | None = field(default=None, repr=False)
+    #: The fields of the `ErrorModel`, whose large arrays are the caller's own.
+    _errors: dict[str, Any] | None = field(default=None, repr=False)
+    _fingerprints: custody.Fingerprints = field(default=(), repr=False)
+    #: The `_change` that was found when the result was stored.
+    _lost: str | None = field(default=None, repr=False)
+    #: Whether there is a fit for each row; and the index of the rows, if that or the model needs it.
+    _by_row: bool = field(default=False, repr=False)
+    _index: Any = field(default=None, repr=False)
+    #: With ``dim``, the dimensions of a fit's rows. Otherwise those of A, if it came from xarray.
+    _dims: tuple[Any, ...] = field(default=(), repr=False)
 
     __module__ = "ftls_gpu"
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__() | {"_index": row_index.stored(self._index), "_fingerprints": ()}
+        if model := self._model:
+            if change := self._change:
+                warn(AccuracyWarning(f"the stored fits will have no residuals: {change}"))
+                state["_lost"] = change
+            state["_errors"] = {name: computed(value) for name, value in vars(storage.on_host(model)).items()}
+        return state
+
+    @property
+    def _change(self) -> str | None:
+        """How the caller has overwritten the weights or errors, if at all."""
+        return self._lost or (custody.change(self._model, self._fingerprints) if self._model else None)
+
+    @property
+    def _model(self) -> ErrorModel | None:
+        return ErrorModel(**self._errors) if self._errors else None
+
+    def conf_int(self, level: float = 0.95) -> Array:
+        """Shaped (..., parameters, 2): (low, high) for ``x.ravel()`` and then any intercepts, as in `TLSResult`."""
+        return evaluation.conf_int(self, level)
+
+    def predict(self, A: Any, *, groups: Any = None) -> Array:
+        """``A @ x + intercept``, with each row's own fit. A row with a NaN gets NaN.
+
+        After a stack, ``A`` is a stack with any number of rows. After groups, it is any rows, with their ``groups``.
+        After windows, it has one row for each fit.
+        """
+        return evaluation.predict(self, A, groups)
+
+    def residuals(self, A: Any, B: Any, *, groups: Any = None) -> Array:
+        """Each row's distance from its own fit in units of its error, shaped as ``B`` and positive above the fit.
+
+        The rows are given as to `predict`. If they had weights or errors of their own, they must be the same rows.
+        """
+        return evaluation.residuals(self, A, B, groups)
+
     def summary(self) -> str:
         """The number of fits of each status, and the spread of each coefficient over those that are ok."""
-        return batched_tables.describe(self)
+        return tables.describe(self)
 
     def to_frame(self) -> Any:
-        """A pandas frame with a row for each fit, indexed by its label or its place."""
-        return batched_tables.frame(self)
+        """A pandas frame with a row for each fit, indexed by its row, its label, its coordinates or its place."""
+        return tables.frame(self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +137,7 @@ class PlaneResult(_Fits):
         The weighted mean of the points, which lies in the plane.
     axes
         Orthonormal rows, by falling spread: the first is the best line, and the last is `normal`. The largest
-        component of each is positive.
+        component of each is positive, unless the normal faces a viewpoint.
     spread
         The root mean square of the points along each axis.
     cost
@@ -115,7 +169,7 @@ class PlaneResult(_Fits):
 
     @property
     def normal(self) -> Array:
-        """The unit normal, with its largest component positive."""
+        """The unit normal. It faces the viewpoint; with none, its largest component is positive."""
         return self.axes[..., -1, :]
 
     def distance(self, points: Any) -> Array:

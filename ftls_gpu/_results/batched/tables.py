@@ -7,7 +7,11 @@ import numpy as np
 
 from ftls_gpu._common.matrices import Array
 from ftls_gpu._common.tables import aligned
+from ftls_gpu._inputs import frames
 from ftls_gpu._inputs.door import as_numpy
+
+from . import row_index
+from .evaluation import parameter_names
 
 #: A `BatchedTLSResult`, which imports this module.
 Result = Any
@@ -59,7 +63,11 @@ def frame(fits: Result) -> Any:
     columns += [(f"{name}_stderr", errors) for name, _, errors in coefficients]
     columns += [(name, as_numpy(getattr(fits, name)).ravel()) for name in members]
     index = pandas.MultiIndex.from_product(list(map(range, shape))) if len(shape) > 1 else None
-    if fits.groups is not None:
+    if frames.is_xarray(fits.status) and shape:
+        index = fits.status.coords.to_index()
+    elif fits._by_row:
+        index = row_index.restored(fits._index)
+    elif fits.groups is not None:
         index = pandas.Index(
             fits.groups if isinstance(fits.groups, np.ndarray) else as_numpy(fits.groups), name="group"
         )
@@ -73,9 +81,9 @@ def _coefficients(fits: Result) -> Iterator[tuple[str, Array, Array]]:
     n, d = (*fits.x.shape[fits.status.ndim :], 1)[:2]
     x, stderr = (as_numpy(member).reshape(-1, n, d) for member in (fits.x, fits.stderr))
     offsets, offset_errors = (as_numpy(member).reshape(-1, d) for member in (fits.intercept, fits.intercept_stderr))
+    names = parameter_names(fits)
     for j in range(d):
-        response = "" if d == 1 else f"{fits._responses[j]}:" if fits._responses else f"B[{j}]:"
         for i in range(n):
-            yield f"{response}{fits._predictors[i] if fits._predictors else f'A[{i}]'}", x[:, i, j], stderr[:, i, j]
+            yield names[i * d + j], x[:, i, j], stderr[:, i, j]
         if fits._has_intercept:
-            yield f"{response}intercept", offsets[:, j], offset_errors[:, j]
+            yield names[n * d + j], offsets[:, j], offset_errors[:, j]

@@ -1,0 +1,1 @@
+"""The results of many fits, and what is computed from them."""

@@ -28,6 +28,7 @@ __all__ = ["TLSRegressor"]
 _FLOATS = (np.float64, np.float32)
 # The defaults for an estimator that was pickled without these parameters.
 _LATER_PARAMETERS = {"weights": None, "absolute_noise": False, "uncertainty": "auto", "nan_policy": "raise"}
+_LATER_PARAMETERS |= {"robust": False, "threshold": None, "intrinsic_scatter": False}
 
 
 class TLSRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
@@ -48,6 +49,8 @@ class TLSRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ig
         As in `ftls_gpu.tls`, for the standard errors of ``result_``.
     nan_policy : {"raise", "omit"}
         ``"omit"`` leaves rows with gaps out of `fit` and `score`. `predict` gives them NaN.
+    robust, threshold, intrinsic_scatter
+        As in `ftls_gpu.tls`. ``result_`` has the inliers and the scatter.
     nongeneric : {"truncate", "split"}
     eps : float, optional
         Sketch with `ftls_gpu.ftls`, for a cost within a factor 1 + eps of the optimum.
@@ -79,6 +82,9 @@ class TLSRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ig
         absolute_noise: bool = False,
         uncertainty: str = "auto",
         nan_policy: str = "raise",
+        robust: bool = False,
+        threshold: float | None = None,
+        intrinsic_scatter: bool = False,
         rank: int | None = None,
         lam: float = 0.0,
         method: str = "auto",
@@ -91,6 +97,7 @@ class TLSRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ig
         self.weights, self.absolute_noise, self.uncertainty = weights, absolute_noise, uncertainty
         self.rank, self.lam, self.method, self.nongeneric = rank, lam, method, nongeneric
         self.eps, self.random_state, self.nan_policy = eps, random_state, nan_policy
+        self.robust, self.threshold, self.intrinsic_scatter = robust, threshold, intrinsic_scatter
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "TLSRegressor":
         """Fit ``y`` to ``X``. ``sample_weight`` multiplies each row's squared correction."""
@@ -110,17 +117,10 @@ class TLSRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ig
             seed = self.random_state
             seed = seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed
             request = driver.sketched_request(self.method, self.lam, self.nongeneric, self.eps, seed)
-        self.result_ = driver.run(
-            X,
-            y,
-            model,
-            request,
-            self.rank,
-            labelled,
-            any_shape=True,
-            uncertainty=self.uncertainty,
-            nan_policy=self.nan_policy,
+        treatment = driver.treatment_of(
+            self.nan_policy, self.uncertainty, self.robust, self.threshold, self.intrinsic_scatter
         )
+        self.result_ = driver.run(X, y, model, request, self.rank, labelled, any_shape=True, treatment=treatment)
         self.coef_ = self.result_.x.T if self.result_.x.ndim == 2 else self.result_.x
         self.intercept_ = self.result_.intercept[()]
         return self

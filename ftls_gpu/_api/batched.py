@@ -13,11 +13,13 @@ from ftls_gpu._inputs.column_options import omits
 from ftls_gpu._inputs.model_options import ModelOptions
 from ftls_gpu._models import many
 from ftls_gpu._passes.batched.batch import Results, Status
-from ftls_gpu._passes.batched.layouts import Stack, Windows
+from ftls_gpu._passes.batched.layouts import Groups, Stack, Windows
 from ftls_gpu._passes.error_model import ErrorModel
 from ftls_gpu._results.batched import tables
 from ftls_gpu._results.batched.results import BatchedTLSResult, PlaneResult
 from ftls_gpu._solvers.batched.planes import facing
+
+from . import options
 
 
 def batched_tls(
@@ -36,6 +38,8 @@ def batched_tls(
     noise_cov: Any = None,
     absolute_noise: bool = False,
     nan_policy: Literal["propagate", "omit"] = "propagate",
+    robust: bool = False,
+    threshold: float | None = None,
 ) -> BatchedTLSResult:
     """Many total least squares fits, each as accurate as `tls`, and none affected by another.
 
@@ -61,8 +65,8 @@ def batched_tls(
     dim
         For xarray, the dimension or dimensions that hold a fit's rows. ``A`` is a DataArray, or a Dataset with a
         variable for each predictor. Arguments broadcast by name, and the members of the result are DataArrays.
-    fit_intercept, exact_columns, absolute_noise
-        As in `tls`.
+    fit_intercept, exact_columns, absolute_noise, robust, threshold
+        As in `tls`. Windows cannot be robust.
     weights
         A precision for each row, shaped as the rows are. A row of weight zero may hold anything, so zeros pad a ragged
         stack.
@@ -82,9 +86,10 @@ def batched_tls(
     """
     model = ModelOptions(fit_intercept, exact_columns, weights, noise_std, noise_cov, absolute_noise)
     windows, omitting = WindowOptions(window, min_rows, times), omits(nan_policy, "propagate")
+    if (outliers := options.outliers(robust, threshold)) and window is not None:
+        raise ValueError("windows cannot be robust, as each would need a search of its own; pass them as a stack")
     with door.regressions(A, B, model, groups, windows, dim, omitting) as call:
-        results, batch = many.solve(call.batch), call.batch
-        _report(results["status"], tables.REGRESSIONS, expects_too_few=call.by_row)
+        (results, inliers), batch = _solved(call, outliers, tables.REGRESSIONS), call.batch
         predictors, responses = call.names
         of_b = {grids.RESPONSE: (batch.d, responses)} if call.response_shape else {}
         of_x = {grids.PREDICTOR: (batch.k - batch.d, predictors)} | of_b
@@ -93,11 +98,13 @@ def batched_tls(
         if call.grid:
             added = {name: {key: labels for key, (_, labels) in own.items()} for name, own in axes.items()}
             members = {name: call.grid.by_fit(member, added.get(name, {})) for name, member in members.items()}
+            inliers = None if inliers is None else call.grid.by_row(inliers, {})
         kept, skipped = _kept(call), getattr(batch.layout, "skipped", 0)
         has_index = call.index is not None and (call.by_row or kept.weights is not None or kept.varies)
         return BatchedTLSResult(
             **members,
             groups=call.groups,
+            inliers=inliers,
             _has_intercept=batch.model.intercept,
             _predictors=predictors,
             _responses=responses,
@@ -118,6 +125,8 @@ def fit_plane(
     groups: Any = None,
     viewpoint: Any = None,
     nan_policy: Literal["propagate", "omit"] = "propagate",
+    robust: bool = False,
+    threshold: float | None = None,
 ) -> PlaneResult:
     """The plane that lies closest to some points, or many such planes. No coordinate is singled out.
 
@@ -136,6 +145,8 @@ def fit_plane(
         A point that the normals face, or one for each plane.
     nan_policy : {"propagate", "omit"}
         As in `batched_tls`.
+    robust, threshold
+        As in `tls`. With a threshold, each plane is the one that the most points lie close to.
 
     Examples
     --------
@@ -143,9 +154,9 @@ def fit_plane(
     >>> wall.normal.round(12), wall.distance([[5.0, 1.0, 1.0]]).round(12)
     (array([1., 0., 0.]), array([3.]))
     """
+    outliers = options.outliers(robust, threshold)
     with door.planes(points, neighbors, weights, groups, viewpoint, omits(nan_policy, "propagate")) as call:
-        results, batch = many.solve(call.batch), call.batch
-        _report(results["status"], tables.PLANES)
+        (results, inliers), batch = _solved(call, outliers, tables.PLANES), call.batch
         if call.viewpoint is not None:
             results["axes"] = facing(results["axes"], results["centroid"], call.viewpoint)
         xp, centre = batch.xp, results["centroid"]
@@ -154,12 +165,31 @@ def fit_plane(
         return PlaneResult(
             **_published(call, results, shapes),
             groups=call.groups,
+            inliers=inliers,
             # Not exported, as JAX would round it to float32.
             _centre=xp.reshape(centre, (*batch.shape, batch.k)),
             _coordinates=call.names[0],
             _dims=frames.dims(points),
             _planes=tuple((name, size, frames.plain_index(labels)) for name, size, labels in call.axes),
         )
+
+
+def _solved(call: door.Call, outliers: options.Outliers | None, meanings: Sequence[str]) -> tuple[Results, Any]:
+    """The results, with their warning issued; and any inliers, as the caller gets them."""
+    batch = call.batch
+    if not outliers:
+        _report((results := many.solve(batch))["status"], meanings, expects_too_few=call.by_row)
+        return results, None
+    if not isinstance(batch.layout, Groups) and batch.count and batch.sizes[0] < (fewest := batch.fewest_rows + 2):
+        raise ValueError(f"a robust fit needs at least {fewest} rows to tell an outlier; these have {batch.sizes[0]}")
+    results = many.through_outliers(batch, call.model, outliers.threshold, by_row=call.groups is not None)
+    _report(results["status"], (*meanings[:-1], tables.IN_DOUBT))
+    inliers = results.pop("inliers")
+    if call.as_neighbors:
+        return results, call.as_neighbors(inliers, call.export)
+    return results, call.export(
+        inliers if inliers.ndim == 1 else batch.xp.reshape(inliers, (*batch.shape, inliers.shape[1]))
+    )
 
 
 def _kept(call: door.Call) -> ErrorModel:

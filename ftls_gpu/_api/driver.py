@@ -4,19 +4,19 @@ import contextlib
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ftls_gpu._backends.problem import Problem
 from ftls_gpu._common.errors import AccuracyWarning, NongenericWarning, warn
 from ftls_gpu._inputs import custody, door, frames, gaps
-from ftls_gpu._inputs.column_options import omits
+from ftls_gpu._inputs.column_options import flag, omits
 from ftls_gpu._inputs.labels import Labels
 from ftls_gpu._inputs.model_options import ModelOptions
 from ftls_gpu._models import proportional
-from ftls_gpu._models.distances import RowCorrection
-from ftls_gpu._models.fitting import ModelFit, fitted
+from ftls_gpu._models.distances import ModelCorrection, RowCorrection
+from ftls_gpu._models.fitting import Estimate, ModelFit, fitted
 from ftls_gpu._numerics.linalg import beside, is_complex, is_finite
 from ftls_gpu._passes.error_model import ErrorModel
 from ftls_gpu._results import trend
@@ -33,6 +33,30 @@ from . import options
 NONGENERIC_CHOICES = ("truncate", "split")
 # Up to this many columns, even k×k algebra gains nothing from threads.
 _LIGHT_COLUMNS = 400
+
+
+class Treatment(NamedTuple):
+    """The checked options that say what is done around the solve."""
+
+    formula: str = "auto"
+    omits: bool = False
+    outliers: options.Outliers | None = None
+    has_scatter: bool = False
+
+
+_PLAIN = Treatment()
+
+
+def treatment_of(
+    nan_policy: Any,
+    uncertainty: Any = "auto",
+    robust: Any = False,
+    threshold: Any = None,
+    intrinsic_scatter: Any = False,
+) -> Treatment:
+    formula = options.one_of("uncertainty", uncertainty, ("auto", *FORMULAS))
+    outliers, has_scatter = options.outliers(robust, threshold), flag("intrinsic_scatter", intrinsic_scatter)
+    return Treatment(formula, omits(nan_policy, "raise"), outliers, has_scatter)
 
 
 def exact_request(method: Any, lam: Any, nongeneric: Any) -> Request:
@@ -70,30 +94,67 @@ def run(
     rank: Any,
     labels: Mapping[str, Labels] | None = None,
     any_shape: bool = False,
-    uncertainty: Any = "auto",
-    nan_policy: Any = "raise",
+    treatment: Treatment = _PLAIN,
 ) -> TLSResult:
     """Convert the arguments, fit, and return the result with its warnings issued.
 
     With ``any_shape``, the rank may exceed the rows, and is then lowered.
     """
-    formula = options.one_of("uncertainty", uncertainty, ("auto", *FORMULAS))
-    omitting = omits(nan_policy, "raise")
-    with door.regression(A, B, model_options, labels, omitting) as call:
+    with door.regression(A, B, model_options, labels, treatment.omits) as call:
+        if treatment.has_scatter:
+            call = call._replace(model=replace(call.model, absolute=True))
         problem, model = call.problem, call.model if call.whole is None else gaps.of_whole_rows(call.model, call.whole)
         request = _sized(request, problem, rank, any_shape)
         if call.whole is not None and model.rows < max(0 if any_shape else request.rank, 1):
             raise ValueError(f"nan_policy='omit' leaves {model.rows} usable rows, which are too few for this fit")
-        _check_model(call, request, formula)
+        _check_model(call, request, treatment.formula)
+        if treatment.outliers or treatment.has_scatter:
+            _check_treatment(call, model_options, request, treatment, rank)
         problem = problem.with_host_algebra()
         light = request.method != "svd" and problem.k <= _LIGHT_COLUMNS
         with problem.passes.single_threaded_blas() if light else contextlib.nullcontext():
-            outcome = fitted(problem, model, request, sketched.solve if request.sketching else exact.solve, formula)
-        notes = _notes(outcome)
-        result = _published(call, problem, model, outcome, request, notes, omitting)
+            estimate = _estimated(problem, model, request, treatment)
+        notes = _notes(estimate)
+        result = _published(call, problem, estimate, request, notes, treatment.omits)
         for note in notes:
             warn(note)
         return result
+
+
+def _estimated(problem: Problem, model: ErrorModel, request: Request, treatment: Treatment) -> Estimate:
+    solve = sketched.solve if request.sketching else exact.solve
+    if not (treatment.outliers or treatment.has_scatter):
+        return Estimate(fitted(problem, model, request, solve, treatment.formula), model)
+    from ftls_gpu._models import wrapping
+
+    def fit(model: ErrorModel, is_final: bool) -> ModelFit:
+        return fitted(problem, model, request, solve, treatment.formula if is_final else "auto")
+
+    if not treatment.outliers:
+        return wrapping.with_scatter(model, fit)
+    return wrapping.through_outliers(problem, model, fit, treatment.outliers.threshold, treatment.has_scatter)
+
+
+def _check_treatment(
+    call: door.Regression, given: ModelOptions, request: Request, treatment: Treatment, rank: Any
+) -> None:
+    problem, model, name = call.problem, call.model, "robust" if treatment.outliers else "intrinsic_scatter"
+    if request.sketching:
+        raise ValueError(f"{name} needs the exact fit; leave out eps")
+    if rank is not None or request.lam:
+        raise ValueError(f"{name} measures each row's distance from a fit of full rank; leave out rank and lam")
+    if treatment.outliers and model.across_rows is not None:
+        raise ValueError("robust needs rows whose errors are independent, and this noise_cov is across rows")
+    if not treatment.has_scatter:
+        return
+    if given.noise_std is None and given.noise_cov is None:
+        raise ValueError(
+            "intrinsic_scatter is the scatter beyond the given errors, but none are; give noise_std or noise_cov"
+        )
+    if problem.d > 1:
+        raise ValueError(f"intrinsic_scatter needs one response, and B has {problem.d}; fit each on its own")
+    if model.proportional or is_complex(problem.prototype):
+        raise ValueError("intrinsic_scatter needs real data, and errors that are not weights='proportional'")
 
 
 def _check_model(call: door.Regression, request: Request, formula: str) -> None:
@@ -131,9 +192,9 @@ def _sized(request: Request, problem: Problem, rank: Any, any_shape: bool) -> Re
     return request._replace(rank=rank, sketching=sketching)
 
 
-def _notes(outcome: ModelFit) -> list[Warning]:
-    fit = outcome.fit
-    notes: list[Warning] = []
+def _notes(estimate: Estimate) -> list[Warning]:
+    outcome, fit = estimate.fit, estimate.fit.fit
+    notes: list[Warning] = list(map(AccuracyWarning, estimate.doubts))
     if fit.inaccuracy:
         notes.append(AccuracyWarning(f"the result of method={fit.method!r} may be inaccurate: {fit.inaccuracy}"))
     if outcome.warning:
@@ -150,19 +211,17 @@ def _notes(outcome: ModelFit) -> list[Warning]:
 
 
 def _published(
-    call: door.Regression,
-    problem: Problem,
-    fitted_model: ErrorModel,
-    outcome: ModelFit,
-    request: Request,
-    notes: list[Warning],
-    omitting: bool,
+    call: door.Regression, problem: Problem, estimate: Estimate, request: Request, notes: list[Warning], omitting: bool
 ) -> TLSResult:
     """Build the `TLSResult`, in the caller's library, type and shape.
 
-    ``fitted_model`` is the call's, with no weight on the rows that were left out.
+    It keeps the call's model, by which all the rows have residuals. In the estimate's, some have no weight.
     """
-    _, model, labels, shape, export, _ = call
+    (_, model, labels, shape, export, _), (outcome, fitted_model) = call, estimate[:2]
+    if estimate.scatter:
+        from ftls_gpu._models import scatter
+
+        model = scatter.added(model, estimate.scatter[0])
     xp, fit = problem.xp, outcome.fit
     x, precise = (outcome.x, outcome.intercept) if shape else (outcome.x[:, 0], outcome.intercept[0, ...])
     x, intercept = xp.asarray(x, dtype=problem.dtype, copy=True), xp.asarray(precise, dtype=problem.dtype, copy=True)
@@ -184,7 +243,7 @@ def _published(
             sample = sample.detached()
     projection = outcome.projection
     if isinstance(projection, RowCorrection) and fitted_model is not model:
-        projection = replace(projection, std=model.by_row)
+        projection = replace(projection, std=model.by_row) if model.varies else ModelCorrection(model, projection.z)
     details = Details(
         rows=fitted_model.rows,
         has_intercept=model.intercept,
@@ -202,6 +261,7 @@ def _published(
         fingerprints=fingerprints,
         dims=labels["A"].dims,
         omits=omitting,
+        outliers=estimate.outliers,
     )
     if problem.data_prototype is not problem.prototype:
         x, intercept = beside(x, problem.data_prototype), beside(intercept, problem.data_prototype)
@@ -213,5 +273,9 @@ def _published(
         rank=outcome.rank,
         method=fit.method,
         sketch_size=fit.sketch_size,
+        inliers=None if estimate.inliers is None else export(estimate.inliers),
+        threshold=estimate.threshold,
+        scatter=estimate.scatter[0] if estimate.scatter else None,
+        scatter_interval=estimate.scatter[1:] if estimate.scatter else None,
         _details=details,
     )

@@ -3,9 +3,11 @@
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+
+from ftls_gpu._inputs.column_options import flag
 
 Seed: TypeAlias = "int | np.integer[Any] | np.random.Generator | None"
 
@@ -32,6 +34,21 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
         return number
     message = f"{name} must be a finite number {'of at least' if or_zero else 'greater than'} 0; got {value!r}"
     raise (ValueError if is_number else TypeError)(message)
+
+
+class Outliers(NamedTuple):
+    """A robust fit is wanted, with this threshold or one of its own."""
+
+    threshold: float | None
+
+
+def outliers(robust: Any, threshold: Any) -> Outliers | None:
+    if not flag("robust", robust) and threshold is None:
+        return None
+    is_scalar_array = getattr(threshold, "shape", None) == ()  # As the threshold of an earlier fit is.
+    return Outliers(
+        None if threshold is None else positive("threshold", float(threshold) if is_scalar_array else threshold)
+    )
 
 
 def seed(rng: Seed) -> Seed:

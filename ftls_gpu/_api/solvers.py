@@ -12,7 +12,7 @@ from ftls_gpu._models import proportional
 from ftls_gpu._models.cost import cost_of
 from ftls_gpu._results.result import TLSResult
 
-from .driver import exact_request, run, sketched_request
+from .driver import exact_request, run, sketched_request, treatment_of
 from .options import Seed
 
 
@@ -32,6 +32,9 @@ def tls(
     absolute_noise: bool = False,
     uncertainty: Literal["auto", "first-order", "second-order", "sandwich", "jackknife"] = "auto",
     nan_policy: Literal["raise", "omit"] = "raise",
+    robust: bool = False,
+    threshold: float | None = None,
+    intrinsic_scatter: bool = False,
 ) -> TLSResult:
     """Solve ``A X ≈ B`` by total least squares, as accurately as an SVD would.
 
@@ -70,6 +73,14 @@ def tls(
         The formula of the standard errors. The last two hold when the sizes of the errors are misjudged.
     nan_policy : {"raise", "omit"}
         ``"omit"`` leaves out each row with a NaN, a null or a masked entry in its data, its weight or its errors.
+    robust : bool
+        Fit only the inliers: the rows within about three standard deviations of the fit. Most rows must be good.
+    threshold : float, optional
+        A robust fit whose inliers are the rows within this distance, however few they are. It is perpendicular, in
+        the data's units, or in units of a row's error where errors or weights are given.
+    intrinsic_scatter : bool
+        For one response and given errors, add the variance to each response's that makes χ² equal its degrees of
+        freedom. The errors are trusted.
 
     Warns
     -----
@@ -77,7 +88,8 @@ def tls(
         If no ``X`` attains the optimum.
     AccuracyWarning
         If a named method cannot be accurate on this input, or distinct minima of χ² fit about equally well, or
-        proportional errors meet columns in different units.
+        proportional errors meet columns in different units. Also if a distinct robust fit does about as well, or
+        a better one may have been missed.
 
     Examples
     --------
@@ -86,9 +98,8 @@ def tls(
     (1.9934, 0.0039)
     """
     model = ModelOptions(fit_intercept, exact_columns, weights, noise_std, noise_cov, absolute_noise)
-    return run(
-        A, B, model, exact_request(method, lam, nongeneric), rank, uncertainty=uncertainty, nan_policy=nan_policy
-    )
+    treatment = treatment_of(nan_policy, uncertainty, robust, threshold, intrinsic_scatter)
+    return run(A, B, model, exact_request(method, lam, nongeneric), rank, treatment=treatment)
 
 
 def ftls(
@@ -151,7 +162,7 @@ def ftls(
     """
     request = sketched_request(method, lam, nongeneric, eps, rng, delta, sketch, sketch_size, repeats)
     model = ModelOptions(fit_intercept, exact_columns, weights, noise_std, noise_cov)
-    return run(A, B, model, request, rank, nan_policy=nan_policy)
+    return run(A, B, model, request, rank, treatment=treatment_of(nan_policy))
 
 
 def tls_cost(

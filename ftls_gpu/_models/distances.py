@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ftls_gpu._common.matrices import Array, Matrix, namespace
-from ftls_gpu._numerics.linalg import adjoint, eigh, is_complex, like, nonzero_or_one, real_part, squared_norms, svd
+from ftls_gpu._numerics.linalg import adjoint, eigh, like, nonzero_or_one, real_part, squared_norms, svd
 from ftls_gpu._numerics.precision import ROUNDOFF
-from ftls_gpu._numerics.stacks import adjoints, finite_or_zero
+from ftls_gpu._numerics.stacks import adjoints, conjugate, finite_or_zero
 from ftls_gpu._passes.error_model import ErrorModel
 
 
@@ -47,19 +47,19 @@ def stacked_residuals(model: ErrorModel, normals: Array, misses: Array) -> Array
     # Scaled, as the square of an error may be out of range.
     errors = like(model.column_std(k)[:, None], normals) * normals
     sizes = nonzero_or_one(xp.max(xp.abs(errors), axis=-2, keepdims=True))
-    errors, misses = (errors / sizes)[..., None, :, :], misses / sizes
+    errors, sizes = (errors / sizes)[..., None, :, :], 1 / sizes
     if table is not None and table.shape[-1] == k:
         largest = nonzero_or_one(xp.max(table, axis=-1, keepdims=True))
-        errors, misses = errors * (table / largest)[..., None], misses / largest
+        errors, sizes = errors * (table / largest)[..., None], sizes / largest
     images = errors if model.correlation is None else like(model.correlation, errors) @ errors
     if table is not None and table.shape[-1] > k:
         images = xp.astype(xp.reshape(table, (*table.shape[:-1], k, k)), errors.dtype) @ errors
     if d == 1:
-        spreads = real_part(xp.sum((xp.conj(errors) if is_complex(errors) else errors) * images, axis=-2))
-        found = misses * (xp.astype(spreads > 0, spreads.dtype) / xp.sqrt(nonzero_or_one(xp.abs(spreads))))
+        spreads = real_part(xp.sum(conjugate(errors) * images, axis=-2))
+        found = misses * (sizes * xp.astype(spreads > 0, spreads.dtype) / xp.sqrt(nonzero_or_one(xp.abs(spreads))))
     else:
         whitening = _inverse_root(adjoints(errors) @ images)
-        found = sum(misses[..., j, None] * whitening[..., j, :] for j in range(d))
+        found = sum((misses * sizes)[..., j, None] * whitening[..., j, :] for j in range(d))
     return found if model.weights is None else found * model.weights**0.5
 
 

@@ -55,6 +55,20 @@ class ModelFit(NamedTuple):
     warning: str | None = None
 
 
+class Estimate(NamedTuple):
+    """A fit, and what the loops of `wrapping` found around it."""
+
+    fit: ModelFit
+    #: The model of the rows that were fitted, with any scatter.
+    model: ErrorModel
+    inliers: Array = None
+    threshold: float | None = None
+    outliers: int | None = None
+    #: The scatter, and the ends of its interval.
+    scatter: tuple[float, float, float] | None = None
+    doubts: tuple[str, ...] = ()
+
+
 def fitted(problem: Problem, model: ErrorModel, request: Request, solve: Solve, formula: str = "auto") -> ModelFit:
     """Fit the problem under any error model, with ``solve`` for plain TLS. ``formula`` chooses the covariance."""
     if model.varies or model.proportional:

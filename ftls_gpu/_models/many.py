@@ -1,10 +1,15 @@
 """Many fits under an error model, in memory or on Dask."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
-from ftls_gpu._common.matrices import is_dask
+from ftls_gpu._backends import batched_dispatch
+from ftls_gpu._common.matrices import Array, is_dask, namespace
 from ftls_gpu._passes.batched.batch import Batch, Results
-from ftls_gpu._passes.batched.layouts import Windows
+from ftls_gpu._passes.batched.layouts import Stack, Windows
+from ftls_gpu._passes.error_model import ErrorModel
 from ftls_gpu._solvers.batched import run
 
 from . import batched_york
@@ -12,22 +17,42 @@ from . import batched_york
 
 def solve(batch: Batch) -> Results:
     """The results, with a window's in the place of the row that it ends with."""
-    if batch.count and any(map(is_dask, batch.operands)):
-        from ftls_gpu._backends.dask import batched
-
-        with np.errstate(all="ignore"):
-            results = batched.solve(batch, in_memory, None if batch.model.varies else run.from_factors)
+    if _is_lazy(batch):
+        results = batched_dispatch.on_dask(batch, in_memory, None if batch.model.varies else run.from_factors)
     else:
         results = in_memory(batch)
     if isinstance(batch.layout, Windows) and (order := batch.order) is not None:
-        if batch.xp is np:
-            places = np.empty(len(order), np.intp)
-            places[order] = np.arange(len(order))
-        else:
-            places = batch.xp.argsort(order)
+        places = _places_of_rows(order)
         for name, member in results.items():
             results[name] = batch.xp.take(member, places, axis=0)
     return results
+
+
+def through_outliers(batch: Batch, given: ErrorModel, threshold: float | None, by_row: bool) -> Results:
+    """See `robust.many.solve`. With ``by_row``, the inliers of groups are in the order of the rows."""
+    from .robust import many
+
+    given = replace(given, weights=None, by_row=None)
+    if _is_lazy(batch) and isinstance(batch.layout, Stack) and batch.count > 1:
+        return batched_dispatch.on_dask(batch, partial(many.solve, given, threshold, in_memory), None)
+    if batch.count > 1 or not isinstance(batch.layout, Stack):
+        batch = batch.with_operands(*map(many.in_memory, batch.operands))
+    results = many.solve(given, threshold, solve, batch)
+    if by_row and batch.order is not None:
+        results["inliers"] = batch.xp.take(results["inliers"], _places_of_rows(batch.order))
+    return results
+
+
+def _is_lazy(batch: Batch) -> bool:
+    return bool(batch.count) and any(map(is_dask, batch.operands))
+
+
+def _places_of_rows(order: Array) -> Array:
+    if not isinstance(order, np.ndarray):
+        return namespace(order).argsort(order)
+    places = np.empty(len(order), np.intp)
+    places[order] = np.arange(len(order))
+    return places
 
 
 def in_memory(batch: Batch) -> Results:

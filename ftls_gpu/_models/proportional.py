@@ -52,7 +52,7 @@ class Linnet:
     def __init__(self, problem: Problem, model: ErrorModel) -> None:
         std, units = model.column_std(2), np.full(2, problem.check_finite() or 1.0)
         self._rows = Rows(problem, replace(model, std=None, correlation=None), np.zeros(2), units)
-        level = np.append(_shares(model.covariance(2)), 0.0)
+        level = measured_level(model)
         check_levels(self._rows, level)
         if model.intercept:
             # The lowest levels weigh the most, and moments about any other centre would lose digits.
@@ -149,7 +149,12 @@ def with_level(model: ErrorModel, x: Array, intercept: Array) -> ErrorModel:
     """The model with the levels that this line gives."""
     covariance = model.covariance(2)
     z = np.concatenate([to_numpy(x)[0], [-1.0], to_numpy(intercept)])[None, :]
-    return replace(model, level=_at_corrected_points(np.append(_shares(covariance), 0.0), z, covariance)[0])
+    return replace(model, level=_at_corrected_points(measured_level(model), z, covariance)[0])
+
+
+def measured_level(model: ErrorModel) -> Array:
+    """The level of a row as it was measured, as coefficients of [x y 1]."""
+    return np.append(_shares(model.covariance(2)), 0.0)
 
 
 def doubt_about_units(problem: Problem, x: Array, weights: Array = None) -> str | None:

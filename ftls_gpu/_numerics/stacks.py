@@ -65,8 +65,20 @@ def are_definite(stack: Array) -> Array:
     return found
 
 
+def take_each(stack: Array, places: Array) -> Array:
+    """From each fit, the entries along the second axis at its own row of ``places``."""
+    xp, (fits, size, *rest) = namespace(stack), stack.shape
+    flat = places + size * xp.arange(fits, device=array_api_compat.device(stack))[:, None]
+    found = xp.take(xp.reshape(stack, (fits * size, *rest)), xp.reshape(flat, (-1,)), axis=0)
+    return xp.reshape(found, (*places.shape, *rest))
+
+
+def conjugate(array: Array) -> Array:
+    return namespace(array).conj(array) if is_complex(array) else array
+
+
 def adjoints(stack: Array) -> Array:
-    return namespace(stack).conj(stack).mT if is_complex(stack) else stack.mT
+    return conjugate(stack).mT
 
 
 def product(left: Array, right: Array) -> Array:

@@ -41,6 +41,8 @@ class Details(NamedTuple):
     dims: tuple[Any, ...] = ()
     #: Whether rows with gaps were left out, so that new rows may have gaps too.
     omits: bool = False
+    #: How many usable rows a robust fit has left out.
+    outliers: int | None = None
 
     def change(self, fields: Collection[str] = custody.TABLES) -> str | None:
         """See `custody.change`."""

@@ -26,7 +26,7 @@ from ftls_gpu._inputs.labels import Labels
 from ftls_gpu._models import proportional
 from ftls_gpu._models.covariance import Uncertainty
 from ftls_gpu._models.distances import ModelCorrection, RowCorrection, distances
-from ftls_gpu._numerics.linalg import beside, count, identity, is_complex, like
+from ftls_gpu._numerics.linalg import beside, count, identity, is_complex, like, nonzero_or_one
 from ftls_gpu._numerics.stacks import select
 from ftls_gpu._passes.passes import stacked
 
@@ -215,6 +215,10 @@ def _residuals(
             if model.level is None:
                 return [found]
             levels = rows @ like(model.level[:2], rows) + float(model.level[2])
+            if fit.details.outliers is not None:  # A row with no positive level is an outlier, as far out as can be.
+                return [
+                    xp.where(levels[:, None] <= 0, xp.sign(found) * math.inf, found / nonzero_or_one(levels)[:, None])
+                ]
             if count(levels <= 0):
                 row = int(xp.nonzero(levels <= 0)[0][0])
                 raise ValueError(proportional.not_positive(start + first + row, float(levels[row])))

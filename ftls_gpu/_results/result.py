@@ -34,6 +34,10 @@ class TLSResult:
         The method that produced ``x``; never ``"auto"``.
     sketch_size : int or None
         The rows of the last sketch or sample from which ``x`` came; None for an exact method.
+    inliers, threshold : booleans of shape (m,), and float; or None
+        For a robust fit, the rows that were fitted, which are those within the threshold of it.
+    scatter, scatter_interval : float, and (low, high); or None
+        The intrinsic scatter, in the units of ``B``, and its 95% interval.
     """
 
     x: Array
@@ -43,6 +47,10 @@ class TLSResult:
     rank: int
     method: str
     sketch_size: int | None
+    inliers: Array | None = field(default=None, repr=False)
+    threshold: float | None = None
+    scatter: float | None = None
+    scatter_interval: tuple[float, float] | None = None
     _details: Details = field(repr=False)
 
     __module__ = "ftls_gpu"

@@ -16,6 +16,12 @@ from .trend import Sample
 Result = Any
 
 _MAX_ROWS, _MAX_COLUMNS = 50, 6
+# A χ² is plainly too large if it is this many times its degrees of freedom, and has less than this chance.
+_PLAIN_EXCESS, _PLAIN_CHANCE = 1.2, 1e-3
+_SCATTERED = (
+    "the rows scatter more than their errors explain, which biases the fit unless all the errors are too small by one "
+    "factor. If the scatter is real, use intrinsic_scatter=True"
+)
 
 
 def describe(fit: Result) -> str:
@@ -44,12 +50,19 @@ def _facts(fit: Result) -> list[tuple[str, str]]:
     (n, d), details = fit._shape, fit._details
     sketch = "" if fit.sketch_size is None else f", from {fit.sketch_size:,} rows"
     facts = [("data", f"m = {details.rows:,}, n = {n:,}, d = {d:,}"), ("method", fit.method + sketch)]
+    if details.outliers is not None:
+        total = details.rows + details.outliers
+        facts.append(("outliers", f"{details.outliers:,} of {total:,} rows, beyond the threshold {fit.threshold:.5g}"))
+    if fit.scatter is not None:
+        low, high = fit.scatter_interval
+        facts.append(("scatter", f"{fit.scatter:.6g}, 95% from {low:.6g} to {high:.6g}"))
     facts += [("rank", str(fit.rank)), ("cost", f"{fit.cost:.10g}")]
     facts += [("objective", f"{fit.objective:.10g}")] * (fit.objective != fit.cost)
     if fit._freedom > 0:
         name = "reduced χ²" if details.calibrated else "variance"
         facts.append((name, f"{fit.residual_variance:.7g}, on {fit._freedom:,} degrees of freedom"))
-        facts += [("p-value", f"{fit.p_value:.3g}")] if details.calibrated else []
+        facts += [("p-value", f"{fit.p_value:.3g}")] if details.calibrated and not fit.scatter else []
+        facts += [("note", _SCATTERED)] * _is_scattered(fit)
     if details.gap_ratio is not None:
         facts.append(("gap", _gap(details.gap_ratio, fit._freedom / d)))
     if fit._why_no_errors:
@@ -60,6 +73,18 @@ def _facts(fit: Result) -> list[tuple[str, str]]:
     if trend := details.trend.trend() if isinstance(details.trend, Sample) else details.trend:
         facts.append(("note", _trend(fit, trend)))
     return facts + [("note", note) for note in details.notes]
+
+
+def _is_scattered(fit: Result) -> bool:
+    model = fit._details.model
+    if (
+        not (model and model.calibrated)
+        or model.proportional
+        or fit._shape != (fit.rank, 1)
+        or "complex" in str(fit.x.dtype)
+    ):
+        return False
+    return bool(fit.residual_variance > _PLAIN_EXCESS and fit.p_value < _PLAIN_CHANCE)
 
 
 def _formula(fit: Result) -> str:

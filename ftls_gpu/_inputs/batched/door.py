@@ -35,6 +35,7 @@ from ftls_gpu._process.devices import moved_home
 
 from . import errors, grids
 from .groups import group_labels
+from .neighbors import AsGiven
 from .neighbors import neighbors as neighbors_layout
 from .windows import WindowOptions, windows
 
@@ -60,6 +61,8 @@ class Call(NamedTuple):
     axes: tuple[dimensions.Axis, ...] = ()
     #: The points that the normals face, or None.
     viewpoint: Array = None
+    #: For ragged neighbours; else None.
+    as_neighbors: AsGiven | None = None
 
 
 @contextlib.contextmanager
@@ -145,14 +148,24 @@ def planes(points: Any, neighbors: Any, weights: Any, groups: Any, viewpoint: An
             raise TypeError("points must be real; for complex data, use batched_tls")
         cloud = (_table if is_table else _stack)("points", cloud)
         layout, found = (None, None) if groups is None else _groups(cloud, groups, plain.get("weights"))
+        as_given = None
         if neighbors is not None:
-            layout = neighbors_layout(cloud, neighbors)
+            layout, as_given = neighbors_layout(cloud, neighbors)
             plain |= {} if weights is None else {"weights": computed(plain["weights"])}
         model = ErrorModel(True, cloud.shape[-2], std=np.ones(cloud.shape[-1]))
         batch, model = _batch({"points": cloud}, plain, layout, model, _by_row(hidden, {"points": 1}), omits)
         axes = dimensions.axes(neighbors)[:1] if frames.is_xarray(neighbors) else dimensions.axes(points)[:-2]
         facing = None if viewpoint is None else _viewpoint(viewpoint, batch, names)
-        yield Call(batch, model, export, _exported(found, groups), (names, ()), axes=axes, viewpoint=facing)
+        yield Call(
+            batch,
+            model,
+            export,
+            _exported(found, groups),
+            (names, ()),
+            axes=axes,
+            viewpoint=facing,
+            as_neighbors=as_given,
+        )
 
 
 def _viewpoint(value: Any, batch: Batch, names: tuple[Any, ...]) -> Array:

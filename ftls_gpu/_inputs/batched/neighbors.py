@@ -1,6 +1,8 @@
 """The neighbours of `fit_plane`: a table of indices, lists of any lengths, or a sparse matrix."""
 
-from itertools import chain
+from collections.abc import Callable
+from functools import partial
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -11,17 +13,26 @@ from ftls_gpu._inputs import arrays
 from ftls_gpu._passes.batched.layouts import Groups, Neighbors
 from ftls_gpu._process.devices import moved_home
 
+#: Puts a vector with an entry for each neighbour in the form that the neighbours had, given a function that exports it.
+AsGiven = Callable[[Array, Callable[[Array], Array]], Any]
 
-def neighbors(cloud: Array, value: Any) -> Groups | Neighbors:
+
+def neighbors(cloud: Array, value: Any) -> tuple[Groups | Neighbors, AsGiven | None]:
     if is_dask(cloud):
         raise TypeError(
             "neighbors need the points in memory, as they may be in any block; compute the Dask array first"
         )
     m = cloud.shape[0]
     if is_sparse(value):
-        return _ragged(*_of_matrix(value, cloud), cloud)
+        matrix = _canonical(value, cloud)
+        return _ragged(matrix.indptr, matrix.indices[: matrix.nnz], cloud), partial(_as_matrix, matrix)
     if _is_ragged(value):
-        return _ragged(*_of_lists(value, m), cloud)
+        starts, order = _of_lists(value, m)
+        present = (order >= 0) & (order < m)
+        as_given = partial(_as_lists, starts, None if present.all() else present)
+        if not present.all():
+            starts, order = np.append(0, np.cumsum(present))[starts], order[present]
+        return _ragged(starts, order, cloud), as_given
     index = unmasked("neighbors", computed(arrays.as_arrays({"points": cloud, "neighbors": value})["neighbors"]))
     if index.ndim != 2 or not index.shape[1]:
         raise ValueError(f"neighbors must have a row of indices for each plane; got shape {index.shape}")
@@ -32,7 +43,7 @@ def neighbors(cloud: Array, value: Any) -> Groups | Neighbors:
     if index.shape[0] and not is_cupy(index) and (int(xp.min(index)) < -1 or int(xp.max(index)) > m):
         plane, place = np.argwhere(((host := to_numpy(index)) < -1) | (host > m))[0]
         raise _out_of_range(plane, place, host[plane, place], m)
-    return Neighbors(index)
+    return Neighbors(index), None
 
 
 def _is_ragged(value: Any) -> bool:
@@ -54,16 +65,28 @@ def _of_lists(lists: Any, m: int) -> tuple[Array, Array]:
         order = np.array(list(chain.from_iterable(lists)) or starts[:0])
     if order.dtype.kind not in "iu" or order.ndim != 1:
         raise _not_integers(order.dtype if order.ndim == 1 else "lists within the lists")
-    if order.size and (order.min() < 0 or order.max() >= m):
-        if (outside := np.flatnonzero((order < -1) | (order > m))).size:
-            plane = np.searchsorted(starts, outside[0], side="right") - 1
-            raise _out_of_range(plane, outside[0] - starts[plane], order[outside[0]], m)
-        present = (order >= 0) & (order < m)
-        starts, order = np.append(0, np.cumsum(present))[starts], order[present]
+    if (outside := np.flatnonzero((order < -1) | (order > m))).size:
+        plane = np.searchsorted(starts, outside[0], side="right") - 1
+        raise _out_of_range(plane, outside[0] - starts[plane], order[outside[0]], m)
     return starts, order
 
 
-def _of_matrix(matrix: Any, cloud: Array) -> tuple[Array, Array]:
+def _as_lists(starts: Array, present: Array | None, mask: Array, export: Callable[[Array], Array]) -> Array:
+    """An array of objects, with a vector for each plane."""
+    if present is not None:
+        xp = namespace(mask)
+        padded = xp.concat([moved_home(np.zeros(1, bool), mask), mask])
+        mask = xp.take(padded, moved_home(np.cumsum(present) * present, mask))
+    mask = export(mask)
+    return np.fromiter((mask[begin:end] for begin, end in pairwise(starts.tolist())), object, len(starts) - 1)
+
+
+def _as_matrix(matrix: Any, mask: Array, _: object) -> Any:
+    mask = mask if is_cupy(matrix) else to_numpy(mask)
+    return type(matrix)((mask, matrix.indices[: matrix.nnz].copy(), matrix.indptr.copy()), shape=matrix.shape)
+
+
+def _canonical(matrix: Any, cloud: Array) -> Any:
     """Each stored entry is a neighbour, as a distance of 0 is. Only a stored False is not."""
     if matrix.ndim != 2 or matrix.shape[1] != cloud.shape[0]:
         raise ValueError(
@@ -79,7 +102,7 @@ def _of_matrix(matrix: Any, cloud: Array) -> tuple[Array, Array]:
         matrix.sum_duplicates()
         if has_false:
             matrix.eliminate_zeros()
-    return matrix.indptr, matrix.indices[: matrix.nnz]
+    return matrix
 
 
 def _ragged(starts: Array, order: Array, cloud: Array) -> Groups:

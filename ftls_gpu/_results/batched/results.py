@@ -51,6 +51,9 @@ class BatchedTLSResult(_Fits):
         weight; 4 did not converge. With 2 and 3 the fit is NaN.
     groups
         The sorted labels, or None.
+    inliers, threshold
+        For robust fits, booleans shaped as the rows or the neighbours, and each fit's threshold; else None. ``rows``
+        then counts the inliers, and status 4 also means that a distinct fit does as well, or may have been missed.
     """
 
     x: Array
@@ -66,6 +69,10 @@ class BatchedTLSResult(_Fits):
     _has_intercept: bool = field(repr=False)
     _predictors: tuple[Any, ...] = field(repr=False)
     _responses: tuple[Any, ...] = field(repr=False)
+    inliers: Array | None = field(default=None, repr=False)
+    threshold: Array | None = None
+    #: How many usable rows each robust fit has left out.
+    _outliers: Array | None = field(default=None, repr=False)
     #: "stack", "groups" or "windows"; None in a result that was stored before results kept it, as are the errors.
     _layout: str | None = field(default=None, repr=False)
     #: The fields of the `ErrorModel`, whose large arrays are the caller's own.
@@ -149,6 +156,9 @@ class PlaneResult(_Fits):
         the plane is NaN.
     groups
         The sorted labels, or None.
+    inliers, threshold
+        For robust fits, booleans shaped as the rows or the neighbours, and each fit's threshold; else None. ``rows``
+        then counts the inliers, and status 4 also means that a distinct fit does as well, or may have been missed.
     """
 
     axes: Array
@@ -161,6 +171,10 @@ class PlaneResult(_Fits):
     #: The centroid in float64, on which distances depend far from the origin.
     _centre: Array = field(repr=False)
     _coordinates: tuple[Any, ...] = field(repr=False)
+    inliers: Array | None = field(default=None, repr=False)
+    threshold: Array | None = None
+    #: How many usable rows each robust fit has left out.
+    _outliers: Array | None = field(default=None, repr=False)
     #: The dimensions of the points, if they came from xarray; and the name, size and labels of each axis of the planes.
     _dims: tuple[Any, ...] = field(default=(), repr=False)
     _planes: tuple[tuple[Any, int, Any], ...] = field(default=(), repr=False)

@@ -19,6 +19,8 @@ Result = Any
 #: What each status means, after a count of fits.
 REGRESSIONS = ("solved", "nongeneric, and truncated", "with too few rows", "with a NaN or an infinity", "not converged")
 PLANES = (REGRESSIONS[0], "with a normal that is not unique", "with too few points", *REGRESSIONS[3:])
+#: What status 4 means for a robust fit.
+IN_DOUBT = "where a distinct fit does about as well, or a better one may have been missed"
 _MAX_COEFFICIENTS = 50
 
 
@@ -35,13 +37,16 @@ def describe(fits: Result) -> str:
     if status.size:
         lines[0] += f" of {rows.min():,}" + f" to {rows.max():,}" * bool(rows.max() > rows.min()) + " rows"
     counts = np.bincount(status, minlength=len(REGRESSIONS))
+    meanings = REGRESSIONS if fits.threshold is None else (*REGRESSIONS[:-1], "in doubt")
     lines += aligned(
-        [
-            [f"{REGRESSIONS[code]} (status {code})", f"{count:,}"]
-            for code, count in enumerate(counts)
-            if count or not code
-        ]
+        [[f"{meanings[code]} (status {code})", f"{count:,}"] for code, count in enumerate(counts) if count or not code]
     )
+    if fits.threshold is not None and np.isfinite(thresholds := as_numpy(fits.threshold)).any():
+        low, high = np.nanmin(thresholds), np.nanmax(thresholds)
+        lines.append(
+            f"  {int(as_numpy(fits._outliers).sum()):,} outliers, beyond a threshold of {low:.5g}"
+            + f" to {high:.5g}" * bool(high > low)
+        )
     if not counts[0]:
         return "\n".join(lines)
     table, coefficients = [["", "min", "25%", "median", "75%", "max"]], list(_coefficients(fits))
@@ -58,7 +63,7 @@ def frame(fits: Result) -> Any:
     import pandas
 
     shape, coefficients = tuple(fits.status.shape), list(_coefficients(fits))
-    members = ("cost", "residual_variance", "rank", "rows", "status")
+    members = ("cost", "residual_variance", "rank", "rows", "status", *["threshold"] * (fits.threshold is not None))
     columns = [(name, values) for name, values, _ in coefficients]
     columns += [(f"{name}_stderr", errors) for name, _, errors in coefficients]
     columns += [(name, as_numpy(getattr(fits, name)).ravel()) for name in members]

@@ -1,0 +1,139 @@
+"""One regression through outliers, by the passes: the data may be sparse, on a GPU or in Dask's blocks."""
+
+import math
+import operator
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ftls_gpu._backends.problem import Problem
+from ftls_gpu._common.matrices import Array, computed, is_dask, namespace, to_numpy
+from ftls_gpu._models import proportional
+from ftls_gpu._models.fitting import ModelFit
+from ftls_gpu._numerics import stored_rounding
+from ftls_gpu._numerics.linalg import count, like, nonzero_or_one
+from ftls_gpu._passes.error_model import ErrorModel
+from ftls_gpu._passes.passes import stacked
+
+from . import refitting, search
+from .sample import Rows, places_of
+
+#: The ordinary fit under a model, and the model by which the rows' distances from it are measured.
+Refit = Callable[[Array], tuple[ModelFit, ErrorModel]]
+
+
+class RobustFit(NamedTuple):
+    fit: ModelFit
+    #: A vector of booleans, beside the data.
+    inliers: Array
+    threshold: float
+    doubts: list[str]
+
+
+def fitted(problem: Problem, model: ErrorModel, threshold: float | None, refit: Refit) -> RobustFit:
+    """Search under the ``model``, and ``refit`` to a column of inliers."""
+    task = search.Task(model, problem.k, problem.d, threshold, stored_rounding.roundoffs(problem.matrices.values()))
+    if model.rows < task.fewest_rows:
+        raise ValueError(
+            f"a robust fit of {task.size} parameters needs at least {task.fewest_rows} rows to tell an outlier; "
+            f"got {model.rows}"
+        )
+    problem.require(6 * min(task.sample_rows, problem.m) * problem.k + 4 * problem.k**2, "a robust fit")
+    found = search.run(task, partial(_sampled, problem, model))
+    normals, centre, offsets, *facts = (to_numpy(field)[0] for field in found)
+    limit, chance, has_rival = map(float, facts)
+    if not (np.isfinite(normals).all() and 0 < limit < math.inf):
+        problem.check_finite()
+        normals, offsets, limit = np.ones_like(normals), np.full_like(offsets, math.nan), threshold or math.inf
+    first = _within(problem, _as_measured(model), normals, offsets - centre @ normals, limit)
+    if count(first) < task.size:
+        raise ValueError(f"no fit was found that has enough rows within the threshold, {limit:.3g}; give a larger one")
+
+    def within(refitted: tuple[ModelFit, ErrorModel]) -> Array:
+        fit, measure = refitted
+        normals = np.vstack([to_numpy(fit.x), -np.eye(problem.d)])
+        return _within(problem, measure, normals, to_numpy(fit.intercept), limit)
+
+    (fit, _), inliers, moves = refitting.settled(first, lambda inliers: refit(inliers.mT), within)
+    doubts = [
+        f"the search for a robust fit may have missed a better one, with a chance of {chance:.2g}: few subsets of "
+        f"{task.size} rows are free of outliers. Use fewer columns" + ", or a larger threshold" * bool(threshold)
+    ] * (chance > search.MOST_CHANCE)
+    doubts += ["a distinct robust fit, with other inliers, does about as well; the data does not choose"] * bool(
+        has_rival
+    )
+    doubts += ["the inliers did not settle: some rows lie so near the threshold that they come and go"] * count(moves)
+    return RobustFit(fit, inliers[0, :], limit, doubts)
+
+
+def _as_measured(model: ErrorModel) -> ErrorModel:
+    """The model, with proportional errors taken from the levels that were measured."""
+    return replace(model, level=proportional.measured_level(model)) if model.proportional else model
+
+
+def _sampled(problem: Problem, model: ErrorModel, most: int) -> tuple[Rows, bool]:
+    example, weights = problem.data_prototype, computed(model.weights)
+    places = places_of(None if model.rows == problem.m else weights[:, 0] != 0, problem.m, most, example)
+    xp = namespace(example)
+    ones = xp.ones(places.shape[0], dtype=xp.float64, device=places.device)
+    values = problem.passes.take_rows(places, ones) / problem.passes.scale
+
+    def taken(table: Array) -> Array:
+        found = (
+            table[to_numpy(places)].compute()
+            if is_dask(table)
+            else xp.take(table, places, axis=0)
+            if xp is not np
+            else table[places]
+        )
+        return xp.astype(found, xp.float64)[None, ...]
+
+    weights = ones[None, :] if weights is None else taken(weights)[..., 0]
+    if model.proportional:
+        levels = values @ like(proportional.measured_level(model)[:2], values)
+        weights = weights * xp.astype(levels > 0, xp.float64) / nonzero_or_one(levels) ** 2
+    return Rows(values[None, ...], weights, None if model.by_row is None else taken(model.by_row)), model.rows <= most
+
+
+def _within(problem: Problem, model: ErrorModel, normals: Array, offsets: Array, threshold: float) -> Array:
+    """A row of booleans, from one pass. The small arguments are on the host."""
+    weights, extra = computed(model.weights), model.by_row
+    if extra is None:  # A pass hands each block its rows of one table.
+        weights, extra = None, weights
+    shared = replace(model, weights=None, by_row=None)
+    near = partial(
+        _of_block, shared, model.by_row is not None, weights, normals, offsets, threshold, problem.passes.scale
+    )
+    return stacked(problem.passes.fold(near, operator.add, extra))[None, :]
+
+
+def _of_block(
+    model: ErrorModel,
+    varies: bool,
+    weights: Array,
+    normals: Array,
+    offsets: Array,
+    threshold: float,
+    scale: float,
+    rows: Array,
+    first: int,
+    table: Array,
+) -> list[Array]:
+    xp = namespace(rows)
+    rows, table = rows if scale == 1 else rows / scale, None if table is None else xp.astype(table, xp.float64)
+    if weights is not None:
+        weights = xp.astype(weights[first : first + rows.shape[0], :], xp.float64)
+    model = replace(model, weights=weights, by_row=table) if varies else replace(model, weights=table)
+    with np.errstate(all="ignore"):
+        misses = rows @ like(normals, rows) + like(offsets, rows)
+        if model.level is not None:
+            levels = (rows @ like(model.level[:2], rows) + float(model.level[2]))[:, None]
+            misses = xp.where(levels <= 0, 1e300, misses / levels)
+    return [
+        refitting.are_near(
+            model, like(normals[None, ...], rows), misses[None, ...], like([threshold], rows, xp.float64)
+        )[0, :]
+    ]

@@ -1,0 +1,119 @@
+"""The threshold of a fit that was given none.
+
+The search has then minimized the sum of the least squared distances of most of the rows: least trimmed squares. From
+those rows, the next nearest are taken in for as long as each is within some standard deviations of the ones before it
+(Bab-Hadiashar and Suter, 1999).
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from ftls_gpu._common.matrices import Array, home, namespace
+from ftls_gpu._numerics.linalg import is_complex, like, real_part
+from ftls_gpu._numerics.stacks import select, take_each
+
+from .sample import Rows, Sample
+
+#: The share of normal errors that lies beyond three standard deviations.
+TAIL = 0.0027
+_KEPT_SHARE, _ROUNDS = 0.6, 4
+# The nearest rows of a small sample fit much better than the others would, so there a row is taken in from further out.
+_LENIENCE = 3.0
+# A row that is repeated in this share of the sample would decide the threshold alone.
+_DOMINANT = 0.15
+
+
+def kept_rows(sample: Sample, d: int) -> Array:
+    """How many rows the trimmed sum of squares keeps, for each fit."""
+    xp, rows = namespace(sample.weights), sample.counts
+    share = xp.astype(_KEPT_SHARE * xp.astype(rows, xp.float64), xp.int64)
+    return xp.maximum(share, (rows + sample.columns.shape[1] - d + 1) // 2)
+
+
+def trimmed(squares: Array, kept: Array) -> tuple[Array, Array]:
+    """The sum of each trial's ``kept`` least squares, and the largest of them."""
+    xp = namespace(squares)
+    is_kept = xp.arange(squares.shape[2], device=home(squares)[1]) < kept[:, None, None]
+    least = xp.where(is_kept, _ordered(squares), 0.0)
+    return xp.sum(least, axis=2), xp.max(least, axis=2)
+
+
+def threshold(sample: Sample, z: Array, roundoffs: Array) -> tuple[Array, Array]:
+    """From each fit's best trimmed trial, a better one and the square of its threshold."""
+    xp, (_, _, d, width), rows = namespace(z), z.shape, sample.weights.shape[1]
+    taken, kept = xp.arange(1, rows + 1, device=home(z)[1]), kept_rows(sample, d)[:, None]
+    to_enter, to_stay = (like(table, sample.weights) for table in _limits(rows, width - d, d * (1 + is_complex(z))))
+    for _ in range(_ROUNDS):
+        squares = sample.squares(z)
+        floor, ordered = _floor(sample, z, squares, roundoffs), _ordered(squares)[:, 0, :]
+        sums = xp.cumulative_sum(ordered, axis=1)
+        following = xp.concat([ordered[:, 1:], xp.full_like(ordered[:, :1], math.inf)], axis=1)
+        stops = (taken >= kept) & ~((following <= xp.maximum(sums * to_enter, floor[:, None])) & (following < math.inf))
+        last = xp.argmax(xp.astype(stops, xp.int8), axis=1)[:, None]
+        found = xp.maximum(take_each(sums * to_stay, last)[:, 0], floor)
+        z = sample.refitted(z, squares <= take_each(ordered, last)[:, :, None])
+    return z, found
+
+
+def of_unit_errors(freedom: int) -> float:
+    """The threshold for one response whose errors have been scaled to a χ² of 1 for each degree of freedom."""
+    return math.sqrt(freedom * _limits(freedom, 0, 1)[1][-1])
+
+
+def without_dominant_repeats(rows: Rows, fewest: int) -> Rows:
+    """The rows, with the commonest one repeated no more often than the next, if it is a large share of them."""
+    xp, size, used = namespace(rows.values), rows.values.shape[1], rows.weights > 0
+    place = xp.arange(size, device=home(used)[1])
+    # Equal rows have equal keys, and others hardly ever.
+    keys = sum(
+        real_part(rows.values[:, :, j] * (1 + 0.7j) if is_complex(rows.values) else rows.values[:, :, j])
+        * math.log(j + 2.5)
+        for j in range(rows.values.shape[2])
+    )
+    keys = select(used, keys, math.inf)
+    order = xp.argsort(keys, axis=1, stable=True)
+    keys = take_each(keys, order)
+    is_new = xp.concat([xp.ones_like(used[:, :1]), keys[:, 1:] != keys[:, :-1]], axis=1) | (keys == math.inf)
+    starts = xp.sort(xp.where(is_new, place, size), axis=1)
+    lengths = xp.concat([starts[:, 1:], xp.full_like(starts[:, :1], size)], axis=1) - starts
+    longest = xp.argmax(lengths, axis=1)[:, None]
+    first, most = take_each(starts, longest), take_each(lengths, longest)
+    allowed, count = (
+        xp.max(xp.where(place == longest, 0, lengths), axis=1, keepdims=True),
+        xp.sum(xp.astype(used, xp.int64), axis=1, keepdims=True),
+    )
+    dominates = (xp.astype(most, xp.float64) > _DOMINANT * xp.astype(count, xp.float64)) & (
+        count - most + allowed >= fewest
+    )
+    is_spare = dominates & (place >= first + allowed) & (place < first + most)
+    return rows._replace(weights=select(~take_each(is_spare, xp.argsort(order, axis=1)), rows.weights, 0))
+
+
+def _ordered(squares: Array) -> Array:
+    xp = namespace(squares)
+    return xp.sort(select(squares < math.inf, squares, math.inf), axis=2, stable=False)
+
+
+def _floor(sample: Sample, z: Array, squares: Array, roundoffs: Array) -> Array:
+    """The least squared threshold: one that no row passes by its rounding alone, unless that is extreme."""
+    xp, rounding = namespace(z), sample.rounding(z, roundoffs)
+    typical = trimmed(select(squares < math.inf, rounding, math.inf), kept_rows(sample, z.shape[2]))[1][:, 0]
+    of_exact_rows = xp.max(select(squares <= rounding, rounding, 0), axis=2)[:, 0]
+    return xp.maximum(typical, xp.minimum(4 * of_exact_rows, 1e8 * typical))
+
+
+@lru_cache(16)
+def _limits(rows: int, size: int, parts: int) -> tuple[Array, Array]:
+    """For 1 to ``rows`` rows, the multiples of their sum of squares within which one more enters, and they all stay.
+
+    ``size`` rows determine a fit, and a squared distance is a sum of so many ``parts``.
+    """
+    import scipy.special
+
+    freedom = np.maximum(np.arange(1, rows + 1) - size, 1)
+    # The rows within a threshold have less than the whole variance.
+    within = scipy.special.chdtr(parts + 2, scipy.special.chdtri(parts, TAIL)) / (1 - TAIL)
+    to_stay = scipy.special.fdtri(parts, parts * freedom, 1 - TAIL) / freedom / within
+    return to_stay * (1 + _LENIENCE * (size + 1) / freedom) ** 2, to_stay

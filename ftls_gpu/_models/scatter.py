@@ -1,0 +1,109 @@
+"""Intrinsic scatter: a variance s² that is added to the response's, such that χ² equals its degrees of freedom."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ftls_gpu._common.matrices import computed, is_dask, lazy_namespace, namespace, sample_of
+from ftls_gpu._numerics.linalg import like
+from ftls_gpu._passes.error_model import ErrorModel
+
+from .fitting import ModelFit
+
+_TOLERANCE = 1e-11
+_TAIL = 0.025
+
+
+class Search:
+    """Roots of χ² as a function of s². It falls, and its inverse is nearly a straight line."""
+
+    def __init__(self, model: ErrorModel, fit: Callable[[ErrorModel], ModelFit]) -> None:
+        self._model, self._fit = model, fit
+        self.freedom = model.rows - (len(model.std) - 1) - model.intercept
+        if self.freedom < 1:
+            raise ValueError(f"intrinsic_scatter needs more rows than the {model.rows - self.freedom} parameters")
+        self._costs: dict[float, float] = {}
+
+    def scatter(self) -> float:
+        return self._root(self.freedom)
+
+    def interval(self) -> tuple[float, float]:
+        import scipy.special
+
+        low, high = (self._root(float(scipy.special.chdtri(self.freedom, tail))) for tail in (_TAIL, 1 - _TAIL))
+        return low, high
+
+    def _root(self, wanted: float) -> float:
+        import scipy.optimize
+
+        if self._cost(0.0) <= wanted:
+            return 0.0
+        if not (above := [variance for variance, cost in self._costs.items() if cost <= wanted]):
+            # No fit can have a χ² above the least-squares residual over s².
+            above = [self._least_squares() / wanted * (1 + 1e-6)]
+        if not 0 < (high := min(above)) < math.inf:
+            raise ValueError("the square of the intrinsic scatter is out of range; use other units for B")
+        low = max(variance for variance, cost in self._costs.items() if cost > wanted and variance < high)
+        root = scipy.optimize.brentq(
+            lambda at: wanted / (self._cost(at) or 1e-300) - 1, low, high, xtol=1e-300, rtol=_TOLERANCE, disp=False
+        )
+        return math.sqrt(root)
+
+    def _cost(self, variance: float) -> float:
+        if variance not in self._costs:
+            try:
+                self._costs[variance] = self._fit(added(self._model, math.sqrt(variance))).cost
+            except ValueError:
+                if variance:
+                    raise
+                self._costs[variance] = math.inf  # The errors alone allow no fit.
+        return self._costs[variance]
+
+    def _least_squares(self) -> float:
+        model, k = self._model, len(self._model.std)
+        plain = ErrorModel(model.intercept, model.rows, std=np.eye(k)[-1])
+        return self._fit(plain if model.weights is None else plain.of_some_rows(computed(model.weights) != 0)).cost
+
+
+def added(model: ErrorModel, scatter: float) -> ErrorModel:
+    """The model with this much more error in the response. A row's weight does not act on it."""
+    if not scatter:
+        return model
+    k, weights, table = len(model.std), model.weights, model.by_row
+    if weights is None and not model.varies:
+        std = np.append(model.std[:-1], math.hypot(model.std[-1], scatter))
+        kept = np.append(np.ones(k - 1), model.std[-1] / std[-1])
+        correlation = (
+            None if model.correlation is None else model.correlation * np.outer(kept, kept) + np.diag(1 - kept**2)
+        )
+        return replace(model, std=std, correlation=correlation)
+    if model.across_rows is not None:
+        xp, m = namespace(model.across_rows), model.across_rows.shape[0] // k
+        covariance = xp.astype(model.across_rows, xp.float64)
+        shares = like(np.ones(m), covariance) if weights is None else xp.astype(computed(weights)[:, 0], xp.float64)
+        diagonal = xp.concat([like(np.zeros(m * (k - 1)), covariance), scatter**2 * shares])
+        return replace(
+            model, across_rows=covariance + diagonal * xp.eye(m * k, dtype=xp.float64, device=covariance.device)
+        )
+    example = sample_of(weights if table is None else table)
+    small = partial(like, prototype=example, dtype=namespace(example).float64)
+    if table is None:
+        table = small((model.std if model.correlation is None else model.covariance(k).ravel())[None, :])
+    last = small(np.eye(table.shape[1])[-1])
+    shares = (
+        1.0
+        if weights is None
+        else weights * small(1.0)
+        if is_dask(weights)
+        else namespace(weights).astype(weights, last.dtype)
+    )
+    if table.shape[1] == k:
+        table = lazy_namespace(table if is_dask(table) or weights is None else weights).hypot(
+            table * small(1.0), scatter * shares**0.5 * last
+        )
+    else:
+        table = table + scatter**2 * shares * last
+    return replace(model, std=np.append(model.std[:-1] > 0, 1.0), correlation=None, by_row=table)

@@ -18,8 +18,9 @@ from ftls_gpu._files import formats as files
 from ftls_gpu._files.cells.spelling import is_unnamed
 from ftls_gpu._files.table import BLANK, CHOOSE, INDEX, ROW_NUMBERS, TEXT, ReadOptions, Table, listed
 
-from . import model_flags
+from . import model_flags, times
 from .arguments import whole
+from .times import Times
 
 Load = Callable[[Table, list[list[int]]], list[Matrix]]
 
@@ -52,6 +53,8 @@ class Dataset(NamedTuple):
     groups: Column | None = None
     #: For ``--window``, the date or label of each row, as an Arrow array; if the file has one.
     row_labels: Column | None = None
+    #: The column of ``--times``, which then takes the place of ``row_labels``.
+    times: Times | None = None
     #: All that the files hold, if the rows are to be written out again.
     columns: Sequence[Column] = ()
 
@@ -119,8 +122,10 @@ def read(
         numbers = {"A": predictors, "B": responses if left is right else [], **roles.numbers(predictors[0])}
         numbers = {role: columns for role, columns in numbers.items() if columns}
         left.group = roles.group
-        naming = _naming_columns(left, set(chain(*numbers.values()))) if with_model and options.window else []
-        loaded, left_columns = _load(left, numbers, [*roles.group, *naming], every_column, load)
+        needs_labels = with_model and options.window and not roles.times
+        naming = _naming_columns(left, set(chain(roles.group, *numbers.values()))) if needs_labels else []
+        labels = list(dict.fromkeys([*roles.group, *roles.times, *naming]))
+        loaded, left_columns = _load(left, numbers, labels, every_column, load)
         right_columns: dict[int, Column] = {}
         if left is not right:
             more, right_columns = _load(right, {"B": responses}, [], every_column, load)
@@ -140,6 +145,7 @@ def read(
     model |= model_flags.row_options(loaded, roles, options, left)
     groups = _group_labels(left, left_columns[roles.group[0]]) if roles.group else None
     row_labels = _row_labels(left, {column: left_columns[column] for column in naming})
+    row_times = _times(left, roles.times[0], left_columns, groups, options) if roles.times else None
     columns = [left_columns[column] for column in sorted(left_columns)] if every_column else []
     # The two tables of one file may share their columns.
     shared = set(left.names) if left.source == right.source else set()
@@ -153,6 +159,7 @@ def read(
         left,
         groups,
         row_labels,
+        row_times,
         columns,
     )
 
@@ -219,11 +226,11 @@ def _load(
     return loaded, columns
 
 
-def _naming_columns(table: Table, fitted: Collection[int]) -> list[int]:
-    """The first few columns that are not fitted, and may give each row a date or a label."""
+def _naming_columns(table: Table, taken: Collection[int]) -> list[int]:
+    """The first few columns that are not ``taken``, and may give each row a date or a label."""
     found = [column for column, why in table.unused.items() if why in (TEXT, INDEX, ROW_NUMBERS)]
     found += [column for column, name in enumerate(table.names) if _ROW_NAME.match(name)]
-    return [column for column in dict.fromkeys(found) if column not in fitted][:_MAX_NAMING_COLUMNS]
+    return [column for column in dict.fromkeys(found) if column not in taken][:_MAX_NAMING_COLUMNS]
 
 
 def _row_labels(table: Table, columns: dict[int, Column]) -> Column | None:
@@ -240,6 +247,19 @@ def _row_labels(table: Table, columns: dict[int, Column]) -> Column | None:
             if (merit := (len(values.unique()), not pyarrow.types.is_integer(values.type))) > most:
                 best, most = Column(name, values), merit
     return best
+
+
+def _times(
+    table: Table, number: int, columns: dict[int, Column], groups: Column | None, options: argparse.Namespace
+) -> Times:
+    """Convert the column of ``--times``, which is ``columns[number]``."""
+    column = columns[number]
+    if column.place is not None and column.values.dtype.kind == "c":  # In a complex matrix, the times are complex too.
+        if (values := dense(column.values[:, [column.place]])[:, 0]).imag.any():
+            raise ValueError(f"--times: {column.name!r} holds complex numbers; choose another column")
+        column = Column(column.name, values.real)
+    name = "time" if table.names and is_unnamed(table.names[number]) else column.name
+    return times.read(table, name, _in_arrow(column), groups and groups.values, options)
 
 
 def _in_arrow(column: Column) -> Any:

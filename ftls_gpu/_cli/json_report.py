@@ -30,9 +30,15 @@ def of_fits(fits: Fits) -> str:
     report |= _members(result, "intercept", "residual_variance", "stderr", "intercept_stderr")
     report |= {"predictors": fits.data.predictors, "responses": fits.data.responses}
     report |= _members(result, "rows", "status", "ok") | {"degrees_of_freedom": _plain(fits.freedom)}
-    report["conf_int"] = _plain(fits.intervals()) if result.x.dtype.kind != "c" else None
+    report["conf_int"] = _plain(result.conf_int()) if result.x.dtype.kind != "c" else None
     report["groups"] = None if fits.labels is None else fits.labels.tolist()
-    if fits.labels is None:
+    if fits.by_row:
+        report["row"] = fits.own_rows().tolist()
+        if times := fits.data.times:
+            report["time"] = as_text(times.cells) if times.values.dtype.kind in "mM" else times.values.tolist()
+        if labels := fits.data.row_labels:
+            report["label"] = as_text(labels.values)
+    elif fits.labels is None:
         report |= {name: rows.tolist() for name, rows in fits.key_columns()}
         report |= {
             key: as_text(labels)

@@ -1,6 +1,5 @@
-"""``--group`` and ``--window``: a fit for each label or run of rows, and those fits as a table."""
+"""Many fits as a table: a row for each group, each run of rows, or each row of the file."""
 
-import argparse
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,31 +11,11 @@ from ftls_gpu._common.tables import aligned
 from ftls_gpu._files.escaping import printable
 from ftls_gpu._files.table import listed
 
-from . import model_flags
-from .arguments import whole
 from .dataset import Dataset
 from .output import real_columns
 
-_ONLY_FOR_ONE_FIT = (
-    *("eps", "method", "rank", "lam", "nongeneric", "stream", "scheduler"),
-    *("noise_cov", "correlation", "proportional", "absolute_noise", "uncertainty"),
-)
 _MAX_FITS, _MAX_COEFFICIENTS = 30, 4
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    many = parser.add_argument_group("many fits").add_mutually_exclusive_group()
-    many.add_argument("--group", metavar="COLUMN", help="a fit for each label in this column")
-    many.add_argument("--window", metavar="ROWS", type=whole(1), help="a fit for each run of so many rows")
-
-
-def check(options: argparse.Namespace) -> bool:
-    """Return whether many fits are asked for, and refuse flags that go only with one."""
-    if options.group == "":
-        raise ValueError("--group needs the name or number of a column")
-    if options.group or options.window:
-        model_flags.refuse(options, _ONLY_FOR_ONE_FIT, "--group" if options.group else "--window")
-    return bool(options.group or options.window)
+_TOO_FEW_ROWS = 2
 
 
 def as_text(labels: Any) -> list[str | None]:
@@ -47,9 +26,16 @@ def as_text(labels: Any) -> list[str | None]:
 class Fits:
     """A result of `batched_tls` as a table on the host: a row for each fit, with parameters named as in the file."""
 
-    def __init__(self, result: BatchedTLSResult, data: Dataset) -> None:
+    def __init__(self, result: BatchedTLSResult, data: Dataset, by_row: bool) -> None:
         self.result, self.data = result, data
+        #: Whether there is a fit for each row, of the window that ends at that row.
+        self.by_row = by_row
+        #: The group of each fit, or None.
         self.labels = None if result.groups is None else to_numpy(result.groups)
+        if by_row and data.groups:
+            self.labels = data.groups.values
+        #: For each fit, whether it had enough rows.
+        self.has_rows = to_numpy(result.status) != _TOO_FEW_ROWS
         has_intercept, count, d = data.model["fit_intercept"], result.status.shape[0], len(data.responses)
 
         def parameters(of_x: Array, of_intercept: Array) -> Array:
@@ -66,22 +52,27 @@ class Fits:
         self.freedom = np.maximum(to_numpy(result.rows) - to_numpy(result.rank) - has_intercept, 0) * d
         self.freedom[np.isnan(self.values).all(axis=1)] = 0
 
-    def intervals(self) -> Array:
-        """The 95% confidence intervals, shaped (fits, parameters, 2)."""
-        import scipy.special
+    def key_columns(self) -> list[tuple[str, Any]]:
+        """The columns that tell the fits apart, as NumPy or Arrow arrays. Rows are the file's own, from 1.
 
-        reach = scipy.special.stdtrit(self.freedom, 0.975)[:, None] * self.stderr
-        return np.stack([self.values.real - reach, self.values.real + reach], axis=-1)
-
-    def key_columns(self) -> list[tuple[str, Array]]:
-        """The columns that tell the fits apart: the label, or a window's first and last row in the file, from 1."""
+        A fit for each row has that row, its time or label, and its group. Other fits have their group, or their
+        window's first and last row.
+        """
+        if self.by_row:
+            keys = [("row", self.own_rows())]
+            keys += [(times.name, times.cells)] if (times := self.data.times) else []
+            return keys + [(each.name, each.values) for each in (self.data.row_labels, self.data.groups) if each]
         if self.data.groups:
             return [(self.data.groups.name, self.labels)]
         return [(f"{end}_row", self.data.table.own_rows(rows) + 1) for end, rows in self._ends()]
 
+    def own_rows(self) -> Array:
+        """The number in the file of each fitted row, from 1."""
+        return self.data.table.own_rows(np.arange(self.data.A.shape[0])) + 1
+
     def end_labels(self) -> list[tuple[str, Any]]:
-        """The date or label of each window's first and last row, as Arrow arrays; none if the file has no such."""
-        if not (labels := self.data.row_labels):
+        """The date or label of each plain window's first and last row, as Arrow arrays, if the file has such."""
+        if self.by_row or not (labels := self.data.row_labels):
             return []
         return [(f"{end}_{labels.name}", labels.values.take(rows)) for end, rows in self._ends()]
 
@@ -100,21 +91,39 @@ class Fits:
 
     def summary(self) -> str:
         count, shown = len(self.values), range(min(len(self.names), _MAX_COEFFICIENTS))
-        columns = [(name, list(map(str, values[:_MAX_FITS]))) for name, values in self.key_columns()]
-        columns += [(name, [cell or "" for cell in as_text(labels[:_MAX_FITS])]) for name, labels in self.end_labels()]
-        columns.append(("rows", [f"{rows:,}" for rows in to_numpy(self.result.rows)[:_MAX_FITS]]))
+        places, which = self._printed()
+        columns = [(name, _cells(values.take(places))) for name, values in self.key_columns() + self.end_labels()]
+        columns.append(("rows", [f"{rows:,}" for rows in to_numpy(self.result.rows)[places]]))
         for place in shown:
-            columns.append((self.names[place], [f"{value:.8g}" for value in self.values[:_MAX_FITS, place]]))
-            columns.append(("std error", [f"{error:.5g}" for error in self.stderr[:_MAX_FITS, place]]))
-        columns.append(("cost", [f"{cost:.7g}" for cost in to_numpy(self.result.cost)[:_MAX_FITS]]))
-        columns.append(("status", list(map(str, to_numpy(self.result.status)[:_MAX_FITS]))))
+            columns.append((self.names[place], [f"{value:.8g}" for value in self.values[places, place]]))
+            columns.append(("std error", [f"{error:.5g}" for error in self.stderr[places, place]]))
+        columns.append(("cost", [f"{cost:.7g}" for cost in to_numpy(self.result.cost)[places]]))
+        columns.append(("status", _cells(to_numpy(self.result.status)[places])))
         table = [list(map(printable, row)) for row in zip(*([name, *cells] for name, cells in columns), strict=True)]
         fitted = printable(f"{listed(self.data.responses)} on {listed(self.data.predictors)}")
         lines = [f"Total least squares: {count:,} fits of {fitted}, from {self.data.A.shape[0]:,} rows", ""]
+        if self.by_row:
+            lines.insert(
+                1, "Each fit is of the window that ends at its row" + ", in its group" * bool(self.data.groups)
+            )
+            if few := np.count_nonzero(~self.has_rows):
+                lines[1] += f"; {few:,} {'have' if few > 1 else 'has'} too few rows (status {_TOO_FEW_ROWS})"
         lines += aligned(table)
         if count > _MAX_FITS or len(shown) < len(self.names):
             lines.append(
-                f"  (the first {len(table) - 1} of {count:,} fits, and {len(shown)} of {len(self.names):,} parameters; "
-                "--output and --json have all)"
+                f"  ({which}, and {len(shown)} of {len(self.names):,} parameters; --output and --json have all)"
             )
         return "\n".join(lines)
+
+    def _printed(self) -> tuple[Array, str]:
+        """The places of the fits that the summary shows, and the words for that choice."""
+        count = len(self.values)
+        if self.by_row and count > _MAX_FITS and len(full := np.flatnonzero(self.has_rows)):
+            places = full[-_MAX_FITS:]
+            return places, f"the last {len(places)} of {len(full):,} fits" + " with enough rows" * (len(full) < count)
+        return np.arange(min(count, _MAX_FITS)), f"the first {min(count, _MAX_FITS)} of {count:,} fits"
+
+
+def _cells(values: Any) -> list[str]:
+    """A NumPy or Arrow array as cells of the printed table."""
+    return list(map(str, values)) if isinstance(values, np.ndarray) else [cell or "" for cell in as_text(values)]

@@ -31,6 +31,7 @@ class Roles(NamedTuple):
     errors: Sequence[int | None] = ()
     correlation: Sequence[int] = ()
     group: Sequence[int] = ()
+    times: Sequence[int] = ()
 
     @property
     def taken(self) -> set[int]:
@@ -94,7 +95,7 @@ def refuse(options: argparse.Namespace, names: Sequence[str], beside: str) -> No
 
 
 def columns_in(table: Table, options: argparse.Namespace) -> Roles:
-    """Find the columns that the flags for weights, errors, correlation and groups name."""
+    """Find the columns that the flags for weights, errors, correlation, groups and times name."""
 
     def one(flag: str, value: str | None) -> list[int]:
         if len(found := table.find(flag, [value]) if value else []) > 1:
@@ -105,7 +106,7 @@ def columns_in(table: Table, options: argparse.Namespace) -> Roles:
     for word in map(str.strip, options.noise_columns.split(",") if options.noise_columns else ()):
         errors += [None] if word == EXACT and word not in table.names else table.find("--noise-columns", [word])
     weights, correlation = one("--weights", options.weights), one("--correlation", options.correlation)
-    return Roles(weights, errors, correlation, one("--group", options.group))
+    return Roles(weights, errors, correlation, one("--group", options.group), one("--times", options.times))
 
 
 def column_options(

@@ -13,10 +13,12 @@ from ftls_gpu._files import writing
 from ftls_gpu._files.escaping import printable
 
 from .dataset import Dataset
-from .many import Fits
+from .many import Fits, as_text
 from .output import brought_back, on_host
 
 _MAX_POINTS, _MAX_ERRORS, _MAX_PANELS, _MAX_LABELS, _MAX_NAME = 5000, 500, 4, 40, 60
+#: Matplotlib has ten colours for lines.
+_MAX_GROUPS, _MAX_ROW_LABELS = 10, 6
 _FORMATS = (".png", ".svg", ".pdf", ".jpg")
 _POINT, _ERROR, _FIT = "#37474f", "#90a4ae", "#1565c0"
 
@@ -119,29 +121,86 @@ def _band(fit: TLSResult, data: Dataset, grid: Array) -> Array | None:
 
 
 def save_many(path: str, fits: Fits) -> None:
+    """Draw a panel for each parameter, with its value and 95% interval in each fit. Complex fits have no intervals."""
     from matplotlib.figure import Figure
 
-    (key, labels), count = fits.key_columns()[0], len(fits.values)
-    step, shown = -(-count // _MAX_POINTS), min(len(fits.names), _MAX_PANELS)
-    places = (labels if fits.labels is None else np.arange(1, count + 1))[::step]
-    values, intervals = fits.values.real[::step], fits.intervals()[::step]
+    count, shown, is_real = len(fits.values), min(len(fits.names), _MAX_PANELS), fits.values.dtype.kind != "c"
+    intervals = to_numpy(fits.result.conf_int()) if is_real else np.full((count, shown, 2), np.nan)
     figure = Figure(figsize=(10, 1.2 + 2.4 * shown), layout="constrained")
-    for j, (axes,) in enumerate(figure.subplots(shown, 1, sharex=True, squeeze=False)):
+    panels = figure.subplots(shown, 1, sharex=True, squeeze=False)[:, 0]
+    for axes, name in zip(panels, fits.names, strict=False):
+        _label(axes, "", _shown(name))
+    drawn, notes = (_draw_by_row if fits.by_row else _draw_by_fit)(panels, fits, intervals)
+    notes.insert(0, f"{drawn:,} of " * (drawn < count) + f"{count:,} fits" + " with 95% intervals" * is_real)
+    notes += [f"{shown} of {len(fits.names)} parameters"] * (shown < len(fits.names))
+    _write(figure, path, notes + ["real parts"] * (not is_real))
+
+
+def _draw_by_fit(panels: Any, fits: Fits, intervals: Array) -> tuple[int, list[str]]:
+    """Draw a point for each group, or a line through plain windows. Return how many fits are drawn, and no notes."""
+    (key, labels), count = fits.key_columns()[0], len(fits.values)
+    step = -(-count // _MAX_POINTS)
+    places = (labels if fits.labels is None else np.arange(1, count + 1))[::step]
+    values, intervals = fits.values.real[::step], intervals[::step]
+    for j, axes in enumerate(panels):
         if fits.labels is None:
             axes.fill_between(places, *intervals[:, j].T, color=_FIT, alpha=0.18, linewidth=0)
             axes.plot(places, values[:, j], "-" if count > 1 else ".", color=_FIT)
         else:
             axes.vlines(places, *intervals[:, j].T, color=_ERROR)
             axes.plot(places, values[:, j], "o", markersize=5 if count < 100 else 1.5, color=_FIT)
-        _label(axes, "", _shown(fits.names[j]))
     if fits.labels is not None:
         every = -(-count // _MAX_LABELS)
         texts = [_shown(str(label), 20) for label in labels[::every]]
         upright = sum(map(len, texts)) > 80
         axes.set_xticks(range(1, count + 1, every), texts, parse_math=False, rotation=90 * upright)
     axes.set_xlabel("first row of the window" if fits.labels is None else _shown(key), parse_math=False)
-    notes = [f"{len(places):,} of " * (step > 1) + f"{count:,} fits with 95% intervals"]
-    _write(figure, path, notes + [f"{shown} of {len(fits.names)} parameters"] * (shown < len(fits.names)))
+    return len(places), []
+
+
+def _draw_by_row(panels: Any, fits: Fits, intervals: Array) -> tuple[int, list[str]]:
+    """Draw each fit at the end of its window, a line for each group. Return how many fits are drawn, and any notes."""
+    groups = np.zeros(len(fits.values)) if fits.labels is None else fits.labels
+    names, numbers = np.unique(groups, return_inverse=True)
+    across, drawn, lines = _window_ends(panels[-1], fits), 0, []
+    for number in range(min(len(names), _MAX_GROUPS)):
+        rows = np.flatnonzero(numbers == number)
+        rows = rows[:: -(-len(rows) // _MAX_POINTS)]
+        color, drawn = _FIT if fits.labels is None else f"C{number}", drawn + len(rows)
+        for j, axes in enumerate(panels):
+            # A fit holds until the next one. A sloping line would show it before its last row.
+            axes.fill_between(across[rows], *intervals[rows, j].T, step="post", color=color, alpha=0.18, linewidth=0)
+            (line,) = axes.step(across[rows], fits.values.real[rows, j], ".-", where="post", markersize=2, color=color)
+        lines.append(line)
+    if fits.data.groups:
+        texts = [_shown(str(name), 20) for name in names[:_MAX_GROUPS]]
+        place = {"loc": "outside right center", "frameon": False}
+        legend = panels[0].figure.legend(lines, texts, title=_shown(fits.data.groups.name, 20), **place)
+        for text in (legend.get_title(), *legend.get_texts()):
+            text.set_parse_math(False)
+    return drawn, [f"{_MAX_GROUPS} of {len(names):,} groups"] * (len(names) > _MAX_GROUPS)
+
+
+def _window_ends(axes: Any, fits: Fits) -> Array:
+    """Label the horizontal axis with the times, labels or numbers of the rows, and return each row's place on it."""
+    from matplotlib.dates import ConciseDateFormatter
+
+    across, name = fits.own_rows(), "row"
+    if times := fits.data.times:
+        across, name = times.values, _shown(times.name) + " (UTC)" * times.in_utc
+        if across.dtype.kind == "m":
+            across, name = across / np.timedelta64(1, "h"), f"{name} (hours)"
+        elif across.dtype.kind == "M":
+            axes.xaxis.update_units(across)
+            axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+    elif labels := fits.data.row_labels:
+        ticks = np.unique(np.linspace(0, len(across) - 1, _MAX_ROW_LABELS).astype(int))
+        cells = as_text(labels.values.take(ticks))
+        texts = [f"{row}\n{_shown(cell or '', 20)}" for row, cell in zip(across[ticks], cells, strict=True)]
+        axes.set_xticks(across[ticks], texts, parse_math=False)
+        name = f"row and {_shown(labels.name)}"
+    axes.set_xlabel(f"{name} at the end of the window", parse_math=False)
+    return across
 
 
 def _shown(name: str, most: int = _MAX_NAME) -> str:

@@ -2,8 +2,7 @@
 
 import argparse
 import contextlib
-import re
-from collections.abc import Iterator
+import warnings
 from typing import Any
 
 from ftls_gpu import batched_tls, ftls, tls
@@ -11,7 +10,7 @@ from ftls_gpu._common.matrices import dense, is_dask
 from ftls_gpu._files import streaming, writing
 from ftls_gpu._files.table import Table
 
-from . import dataset, json_report, many, model_flags, output, plot, scheduling, summary
+from . import dataset, json_report, library_errors, many, many_flags, model_flags, output, plot, scheduling, summary
 from .arguments import choices_of, whole
 from .placement import Placement
 
@@ -24,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--plot", metavar="IMAGE", nargs="?", const="fit.png", help="draw the fit (default: fit.png)")
     parser.add_argument("--output", metavar="FILE", help="write the rows and their fit as .csv, .xlsx or .parquet")
     model_flags.add_arguments(parser)
-    many.add_arguments(parser)
+    many_flags.add_arguments(parser)
 
     large = parser.add_argument_group("large files", "these are streamed by Dask, if it is installed")
     large.add_argument("--stream", action="store_true", help="stream the file, however small")
@@ -50,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     _check_method(options.method, options.eps)
     model_flags.check(options)
-    is_many = many.check(options)
+    is_many = many_flags.check(options)
     _check_targets(options)
     placement = Placement.chosen(options.device)
     with contextlib.ExitStack() as cleanup:
@@ -61,27 +60,16 @@ def run(options: argparse.Namespace) -> int:
         data = dataset.read(options, Table.load if is_many else loader, with_model=True, every_column=every_column)
         if not options.scheduler and (is_dask(data.A) or is_dask(data.B)):
             cleanup.enter_context(scheduling.locally())
-        cleanup.enter_context(_naming_own_rows(data.table))
+        cleanup.enter_context(library_errors.naming_own_rows(data.table))
         (_solve_many if is_many else _solve_one)(data, _arguments(data, placement), options)
     return 0
-
-
-@contextlib.contextmanager
-def _naming_own_rows(table: Table) -> Iterator[None]:
-    """Renumber the row in an error of the library, which knows nothing of the rows that were left out."""
-    try:
-        yield
-    except ValueError as error:
-        if not table.gaps:
-            raise
-        message = re.sub(r"\brow (\d+)\b(?! of)", lambda found: f"row {table.own_rows(int(found[1]))}", str(error))
-        raise ValueError(message) from error
 
 
 def _solve_one(data: dataset.Dataset, arguments: dict[str, Any], options: argparse.Namespace) -> None:
     chosen = {name: getattr(options, name) for name in ("method", "rank", "lam", "nongeneric")}
     arguments |= {name: value for name, value in chosen.items() if value is not None}
-    fit = tls(**arguments) if options.eps is None else ftls(**arguments, eps=options.eps, rng=options.seed)
+    with library_errors.naming_flags(options):
+        fit = tls(**arguments) if options.eps is None else ftls(**arguments, eps=options.eps, rng=options.seed)
     # Files come first, as a reader of standard output may stop early.
     if options.output:
         output.save(options.output, data, fit, arguments["A"], arguments["B"])
@@ -91,11 +79,12 @@ def _solve_one(data: dataset.Dataset, arguments: dict[str, Any], options: argpar
 
 
 def _solve_many(data: dataset.Dataset, arguments: dict[str, Any], options: argparse.Namespace) -> None:
-    del arguments["noise_cov"]  # `many.check` has refused the flags that set it.
-    if options.window and options.window > data.A.shape[0]:
-        raise ValueError(f"--window must be at most the {data.A.shape[0]:,} rows; got {options.window:,}")
-    arguments |= {"A": dense(arguments["A"]), "B": dense(arguments["B"])}
-    fits = many.Fits(batched_tls(**arguments, groups=data.groups and data.groups.values, window=options.window), data)
+    arguments |= many_flags.arguments(data, options) | {"A": dense(arguments["A"]), "B": dense(arguments["B"])}
+    with library_errors.naming_flags(options):
+        result = batched_tls(**arguments)
+    fits = many.Fits(result, data, many_flags.is_by_row(options))
+    if fits.by_row and not fits.has_rows.any():
+        warnings.warn("no window has enough rows for a fit; widen --window, or lower --min-rows", stacklevel=1)
     if options.output:
         names, columns = zip(*fits.columns(), strict=True)
         writing.write(options.output, names, [columns], len(columns[0]))

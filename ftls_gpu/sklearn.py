@@ -1,5 +1,6 @@
 """Total least squares as a scikit-learn regressor."""
 
+import math
 import numbers
 from typing import Any
 
@@ -19,7 +20,7 @@ from ftls_gpu._common.validation import has_mask, unmasked
 from ftls_gpu._inputs import arrays, dlpack, door, frames, masks
 from ftls_gpu._inputs.column_options import omits
 from ftls_gpu._inputs.model_options import ModelOptions
-from ftls_gpu._numerics.linalg import over_rows
+from ftls_gpu._numerics.linalg import count, over_rows
 from ftls_gpu._numerics.stacks import have_gaps, select
 from ftls_gpu._results import evaluation, storage
 
@@ -143,16 +144,21 @@ class TLSRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ig
         X, y, sample_weight = _checked_rows(self._in_order(X), y, sample_weight, {}, self._omits)
         if not _stays_in_place(X) and not self._omits:
             return float(super().score(X, y, sample_weight))
+        sample_weight = None if isinstance(sample_weight, numbers.Real) else sample_weight
         named = {"the predictions": self.predict(X), "y": y} | ({} if sample_weight is None else {"w": sample_weight})
         with door.admitted(named) as (plain, _):
             xp = namespace(plain["the predictions"])
             rows = plain["the predictions"].shape[0]
+            if any(array.shape[0] != rows for array in plain.values()):
+                raise ValueError(f"y and sample_weight must have a row for each of the {rows} rows of X")
             fitted, y, *given = (xp.reshape(xp.astype(array, xp.float64), (rows, -1)) for array in plain.values())
             if y.shape != fitted.shape:
                 raise ValueError(f"y has the shape {y.shape}, but the predictions have {fitted.shape}")
             weights = given[0] if given else xp.ones_like(y[:, :1])
             if self._omits:
                 whole = ~have_gaps([fitted, y, weights])
+                if count(whole) < 2:
+                    return math.nan
                 fitted, y, weights = (select(whole, table, 0) for table in (fitted, y, weights))
             mean = over_rows(xp.sum, weights * y) / xp.sum(weights)
             left, total = (to_numpy(over_rows(xp.sum, weights * (y - other) ** 2)) for other in (fitted, mean))

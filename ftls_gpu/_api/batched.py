@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from ftls_gpu._common.errors import AccuracyWarning, NongenericWarning, warn
 from ftls_gpu._common.matrices import Array, is_cupy, to_numpy
-from ftls_gpu._inputs import custody, frames
+from ftls_gpu._inputs import custody, dimensions, frames
 from ftls_gpu._inputs.batched import door, grids
 from ftls_gpu._inputs.batched.windows import WindowOptions
 from ftls_gpu._inputs.column_options import omits
@@ -100,7 +100,8 @@ def batched_tls(
             members = {name: call.grid.by_fit(member, added.get(name, {})) for name, member in members.items()}
             inliers = None if inliers is None else call.grid.by_row(inliers, {})
         kept, skipped = _kept(call), getattr(batch.layout, "skipped", 0)
-        has_index = call.index is not None and (call.by_row or kept.weights is not None or kept.varies)
+        has_tables = kept.weights is not None or kept.varies
+        has_index = call.index is not None and (call.by_row or has_tables)
         return BatchedTLSResult(
             **members,
             groups=call.groups,
@@ -114,6 +115,8 @@ def batched_tls(
             _by_row=call.by_row,
             _index=call.index[skipped:] if has_index else None,
             _dims=tuple(call.grid.rows) if call.grid else frames.dims(A),
+            _fit_axes=dimensions.kept(call.axes),
+            _row_axes=dimensions.kept(call.row_axes if has_tables else ()),
         )
 
 
@@ -170,7 +173,7 @@ def fit_plane(
             _centre=xp.reshape(centre, (*batch.shape, batch.k)),
             _coordinates=call.names[0],
             _dims=frames.dims(points),
-            _planes=tuple((name, size, frames.plain_index(labels)) for name, size, labels in call.axes),
+            _planes=dimensions.kept(call.axes),
         )
 
 

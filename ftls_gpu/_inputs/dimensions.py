@@ -20,6 +20,10 @@ class Axis(NamedTuple):
     coordinate: Any
 
 
+#: The name, size and labels of each axis.
+PlainAxes = tuple[tuple[Any, int, Any], ...]
+
+
 def axes(value: Any) -> tuple[Axis, ...]:
     """The axes of an xarray or pandas object. Anything else has none."""
     if frames.is_xarray(value):
@@ -28,6 +32,22 @@ def axes(value: Any) -> tuple[Axis, ...]:
         return ()
     rows, *columns = value.axes
     return Axis(None, len(rows), rows), *(Axis(None, len(c), None if labels.are_made_up(c) else c) for c in columns)
+
+
+def kept(own: Sequence[Axis]) -> PlainAxes:
+    """Axes as plain values, for a result to keep."""
+    return tuple((name, size, frames.plain_index(coordinate)) for name, size, coordinate in own)
+
+
+def check_against(fitted: PlainAxes, groups: Any, argument: str, leading: Sequence[Axis], dims: Any) -> None:
+    """Raise if the labels of an argument's ``leading`` axes would pair it with other fits than its places do."""
+    own = [Axis(name, size, frames.index(frames.indexed_by(at))) for name, size, at in fitted]
+    if leading and isinstance(groups, np.ndarray) and (given := leading[-1].coordinate) is not None:
+        # Labels that are not those of the groups say nothing about them.
+        groups = frames.index(frames.indexed_by(groups))
+        own = [Axis("group", len(groups), groups)] if set(given) == set(groups) else []
+        leading = (leading[-1]._replace(name="group"),)
+    compare("the result", own, argument, leading, tuple(axis.name for axis in own), dims)
 
 
 def check_rows(named: Mapping[str, Any]) -> None:

@@ -61,9 +61,11 @@ def found(problem: Problem, options: ModelOptions) -> Gaps:
     missing, replaced = rows_with_nan(problem.matrices), {}
     has_gaps, with_errors = bool(count(missing)), None
     for name, shape in shapes.items():
-        if (value := getattr(options, name)) is None or isinstance(value, str) or np.shape(value) != shape:
+        if (value := getattr(options, name)) is None or (frames.ndim(value) or np.ndim(value)) != len(shape):
             continue
-        array = arrays.as_arrays({"A": first, name: value})[name]
+        value = value.compute() if frames.is_dask_frame(value) else value
+        if tuple((array := arrays.as_arrays({"A": first, name: value})[name]).shape) != shape:
+            continue  # It is refused later.
         table = lazy_namespace(array).reshape(array, (m, math.prod(shape[1:])))
         if count(own := rows_with_nan({name: table})):
             missing, with_errors = missing | own, None if name == "weights" else ~own[:, None]

@@ -1,6 +1,7 @@
 """Masked entries, of NumPy and astropy. What a mask hides is never used, so only a row of weight zero may have one."""
 
 import contextlib
+import sys
 from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import chain
@@ -48,11 +49,15 @@ def gaps_as_nan(name: str, value: Any, keep_mask: bool = False) -> Any:
         return value
     hidden = mask_of(array)
     if array.dtype == object:
-        hidden = (np.asarray(array) == np.array(None)) | (hidden is not None and hidden)
+        hidden = np.vectorize(_is_null, otypes=[bool])(np.asarray(array)) | (hidden is not None and hidden)
     elif hidden is None or keep_mask:
         return value
     filled = numeric(name, np.where(hidden, np.nan, np.asarray(array)))
     return filled.tolist() if isinstance(value, list | tuple) else filled
+
+
+def _is_null(entry: Any) -> bool:
+    return entry is None or entry is getattr(sys.modules.get("pandas"), "NA", None)
 
 
 def taken_off(named: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Array]]:

@@ -3,6 +3,7 @@
 import tracemalloc
 
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -82,6 +83,8 @@ MISSING = {
     "pandas": lambda array: (pd.Series if array.ndim == 1 else pd.DataFrame)(array).astype("Float64"),
     "polars": lambda array: (pl.Series if array.ndim == 1 else pl.DataFrame)(array).fill_nan(None),
     "dask": lambda array: da.from_array(array, 17),
+    "NA": lambda array: np.where(np.isnan(array), pd.NA, array),
+    "dask frames": lambda array: dd.from_pandas((pd.Series if array.ndim == 1 else pd.DataFrame)(array), 3),
     "masked dask": lambda array: da.from_array(MISSING["masked"](array), 17),
 }
 
@@ -132,6 +135,7 @@ def test_sparse_sketched_proportional_and_the_regressor():
     model = TLSRegressor(nan_policy="omit").fit(A, b)
     assert_allclose(model.predict(A), A @ expected.x + expected.intercept)
     assert model.score(A, b) == pytest.approx(TLSRegressor().fit(A[rows], b[rows]).score(A[rows], b[rows]))
+    assert np.isnan(model.score(A[~rows], b[~rows]))
     x, y = A[:, 0], A[:, 0] + b / 50
     options = OMIT | {"weights": "proportional", "uncertainty": "jackknife"}
     fit, linnet = ft.tls(x, y, **options), ft.tls(x[whole(x, y)], y[whole(x, y)], **options)

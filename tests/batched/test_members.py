@@ -2,8 +2,11 @@
 
 import pickle
 
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import ftls_gpu as ft
@@ -134,3 +137,24 @@ def test_fits_of_format_2_work_or_say_what_is_missing(layout):
     else:
         with pytest.raises(ValueError, match="did not keep whether they are of windows"):
             old.predict(A[19:])
+
+
+def test_labels_that_would_pair_rows_with_other_fits_are_refused():
+    table = pd.DataFrame({"x": A[:, 0], "y": B}, np.arange(60) + 2)
+    lazy = dd.from_pandas(table, 3)
+    fits = ft.batched_tls(lazy.x, lazy.y, window=9, min_rows=3)
+    assert fits.to_frame().index.equals(table.index)
+    x, y = xr.DataArray(halves(A), {"site": ["a", "b"], "t": range(30)}, ("site", "t", "c")), table.y.to_numpy()
+    y = x[..., 0].copy(data=halves(y))
+    along, stack = ft.batched_tls(x[..., 0], y, dim="t", weights=abs(y)), ft.batched_tls(x, y)
+    assert_allclose((along.residuals(x[..., 0], y) ** 2).sum("t"), along.cost)
+    assert_allclose(np.sum(stack.residuals(x[:, ::-1], y[:, ::-1]) ** 2, axis=1), stack.cost)
+    for use in (
+        lambda: fits.predict(table.x[::-1]),
+        lambda: along.residuals(x[:, ::-1, 0], y[:, ::-1]),
+        lambda: stack.predict(x[::-1]),
+        lambda: ft.fit_plane(x, viewpoint=x[::-1, 0]),
+        lambda: ft.fit_plane(A, groups=LABELS + 1, viewpoint=pd.DataFrame(A[:3], [3, 1, 2])),
+    ):
+        with pytest.raises(ValueError, match="disagree"):
+            use()

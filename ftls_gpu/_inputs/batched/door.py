@@ -57,8 +57,9 @@ class Call(NamedTuple):
     by_row: bool = False
     index: Any = None
     grid: grids.Grid | None = None
-    #: xarray's axes along which the planes lie, if the points or the neighbours had them.
+    #: xarray's axes along which the fits lie, unless there is a grid; and those of a stack's rows.
     axes: tuple[dimensions.Axis, ...] = ()
+    row_axes: tuple[dimensions.Axis, ...] = ()
     #: The points that the normals face, or None.
     viewpoint: Array = None
     #: For ragged neighbours; else None.
@@ -71,6 +72,7 @@ def regressions(
 ) -> Iterator[Call]:
     """Check and convert the arguments of `batched_tls`. Inside the context, the data's device is current."""
     window.check()
+    window = window._replace(times=window.times.compute()) if frames.is_dask_frame(window.times) else window
     intercept, absolute = options.flags()
     is_table, grid, own = groups is not None or window.window is not None, None, dict[str, labels.Labels]()
     if dim is not None:
@@ -109,10 +111,15 @@ def regressions(
         indexes = map(frames.index, (A, B, window.times, groups, options.weights) if is_table else ())
         index, min_rows = next((index for index in indexes if index is not None), None), None
         if window.window is not None:
+            if index is None and not window.is_plain(groups) and (lazy := list(filter(frames.is_dask_frame, (A, B)))):
+                index = lazy[0].index.compute()
             (layout, min_rows), found = windows(window, a, layout, index), None
         model = ErrorModel(intercept, a.shape[-2], std=std, correlation=correlation, absolute=absolute)
         rows_of = {"A": int(plain["A"].ndim > 1), "B": int(not vector), "noise_std": 1, "noise_cov": 2}
         batch, model = _batch({"A": a, "B": b}, plain, layout, model, _by_row(hidden, rows_of), omits)
+        axes = (
+            () if is_table else max(grids.leading_axes(A, rows_of["A"]), grids.leading_axes(B, rows_of["B"]), key=len)
+        )
         yield Call(
             replace(batch, min_rows=min_rows or 0),
             model,
@@ -123,6 +130,8 @@ def regressions(
             by_row=min_rows is not None,
             index=index,
             grid=grid,
+            axes=axes[:-1],
+            row_axes=grid.row_axes if grid else axes[-1:],
         )
 
 
@@ -155,6 +164,11 @@ def planes(points: Any, neighbors: Any, weights: Any, groups: Any, viewpoint: An
         model = ErrorModel(True, cloud.shape[-2], std=np.ones(cloud.shape[-1]))
         batch, model = _batch({"points": cloud}, plain, layout, model, _by_row(hidden, {"points": 1}), omits)
         axes = dimensions.axes(neighbors)[:1] if frames.is_xarray(neighbors) else dimensions.axes(points)[:-2]
+        dimensions.check_against(
+            dimensions.kept(axes), found, "viewpoint", dimensions.axes(viewpoint)[:-1], frames.dims(viewpoint)
+        )
+        if neighbors is not None and frames.ndim(viewpoint) == 2:
+            labels.check_rows({"points": frames.index(points), "viewpoint": frames.index(viewpoint)})
         facing = None if viewpoint is None else _viewpoint(viewpoint, batch, names)
         yield Call(
             batch,

@@ -28,6 +28,11 @@ class Grid(NamedTuple):
     #: The order in which the data had those dimensions.
     order: tuple[Hashable, ...]
 
+    @property
+    def row_axes(self) -> tuple[dimensions.Axis, ...]:
+        indexes = {name: self.coords[name].to_index() for name in self.rows if name in self.coords}
+        return tuple(dimensions.Axis(name, size, indexes.get(name)) for name, size in self.rows.items())
+
     def by_fit(self, values: Array, added: Mapping[str, Sequence[Any]]) -> Any:
         """Label an array with the fits' axes first, and then the ``added`` dimensions, which may have labels."""
         return self._labelled(values, (*self.fits, *added), added)
@@ -50,6 +55,11 @@ class Grid(NamedTuple):
 def of_fits(status: Any) -> Grid:
     """The grid of a result, without its rows."""
     return Grid(dict(status.sizes), {}, dict(status.coords), status.dims)
+
+
+def leading_axes(value: Any, column_axes: int) -> tuple[dimensions.Axis, ...]:
+    """The axes of an xarray stack's fits and rows. Anything else has none."""
+    return dimensions.axes(value)[: value.ndim - column_axes] if frames.is_xarray(value) else ()
 
 
 def bare(member: Any) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ftls_gpu._common.matrices import Array, computed, is_cupy, is_dask, is_sparse, namespace, to_numpy
 from ftls_gpu._common.validation import checked_matrix, unmasked
-from ftls_gpu._inputs import arrays
+from ftls_gpu._inputs import arrays, frames
 from ftls_gpu._passes.batched.layouts import Groups, Neighbors
 from ftls_gpu._process.devices import moved_home
 
@@ -26,6 +26,8 @@ def neighbors(cloud: Array, value: Any) -> tuple[Groups | Neighbors, AsGiven | N
     if is_sparse(value):
         matrix = _canonical(value, cloud)
         return _ragged(matrix.indptr, matrix.indices[: matrix.nnz], cloud), partial(_as_matrix, matrix)
+    if frames.is_frame(value) and len(value.shape) == 1:  # A series of lists.
+        value = value.to_list()
     if _is_ragged(value):
         starts, order = _of_lists(value, m)
         present = (order >= 0) & (order < m)
@@ -87,7 +89,7 @@ def _as_matrix(matrix: Any, mask: Array, _: object) -> Any:
 
 
 def _canonical(matrix: Any, cloud: Array) -> Any:
-    """Each stored entry is a neighbour, as a distance of 0 is. Only a stored False is not."""
+    """Each stored entry is a neighbour, as a distance of 0 is. A stored False is not, nor is the padding of blocks."""
     if matrix.ndim != 2 or matrix.shape[1] != cloud.shape[0]:
         raise ValueError(
             f"sparse neighbors must have a row for each plane and a column for each of the {cloud.shape[0]} points; "
@@ -95,8 +97,9 @@ def _canonical(matrix: Any, cloud: Array) -> Any:
         )
     if is_cupy(matrix):
         arrays.as_arrays({"points": cloud, "neighbors": matrix})
+    is_padded = matrix.format == "bsr"
     matrix = (checked_matrix("neighbors", matrix) if matrix.shape[0] else matrix).tocsr()
-    has_false = matrix.dtype == bool and not matrix.data.all()
+    has_false = (is_padded or matrix.dtype == bool) and not matrix.data.all()
     if has_false or not matrix.has_canonical_format:
         matrix = matrix.copy()
         matrix.sum_duplicates()

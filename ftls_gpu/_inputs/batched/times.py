@@ -60,7 +60,7 @@ def with_span(times: Any, window: Any, m: int) -> tuple[Array, int | float]:
     if kind == "f":
         return xp.astype(values, xp.float64, copy=False), float(span)
     if values.dtype == np.uint64:  # Flipping the top bit moves them all by the same amount.
-        values = values ^ np.uint64(2**63)
+        values = xp.astype(values, xp.int64) + -(2**63)
     return xp.astype(values, xp.int64, copy=False), math.ceil(min(span, 2**63 - 1))
 
 

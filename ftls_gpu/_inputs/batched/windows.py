@@ -23,6 +23,10 @@ class WindowOptions(NamedTuple):
     min_rows: Any
     times: Any
 
+    def is_plain(self, groups: Any) -> bool:
+        """Whether the windows are m − w + 1 of one length, and not one for each row."""
+        return self.min_rows is None and self.times is None and groups is None and not clock.is_duration(self.window)
+
     def check(self) -> None:
         for name, value in ("min_rows", self.min_rows), ("times", self.times):
             if value is not None and self.window is None:
@@ -44,7 +48,7 @@ def windows(options: WindowOptions, table: Array, groups: Groups | None, index: 
     if not _is_whole(window):
         raise TypeError(f"window must be a whole number of rows, or a span with times; got {window!r}")
     window = int(window)
-    if min_rows is None and groups is None:
+    if options.is_plain(groups):
         if not 1 <= window <= m:
             raise ValueError(f"window must be from 1 to the {m} rows of the data; got {window}")
         return Windows(window, window - 1), None

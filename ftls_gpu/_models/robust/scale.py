@@ -20,7 +20,7 @@ from .sample import Rows, Sample
 TAIL = 0.0027
 _KEPT_SHARE, _ROUNDS = 0.6, 4
 # The nearest rows of a small sample fit much better than the others would, so there a row is taken in from further out.
-_LENIENCE = 3.0
+_LENIENCE = 0.8
 # A row that is repeated in this share of the sample would decide the threshold alone.
 _DOMINANT = 0.15
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftls_gpu._common.matrices import Array, namespace, to_numpy
+from ftls_gpu._common.matrices import Array, home, namespace, to_numpy
 from ftls_gpu._numerics.linalg import count, like
 from ftls_gpu._numerics.stacks import select, take_each
 from ftls_gpu._passes.error_model import ErrorModel
@@ -22,12 +22,14 @@ from .sample import Rows, Sample
 #: The chance of a miss that a search may leave.
 MOST_CHANCE = 1e-6
 #: The least and the most rows in a sample. The larger one only settles a close contest.
-SAMPLE_ROWS, _LARGER_SAMPLE = 2048, 65_536
+SAMPLE_ROWS, _LARGER_SAMPLE = 4096, 65_536
 _ROWS_A_PARAMETER = 10
 _FIRST_ROUND, _MOST_SUBSETS = 64, 2**16
 # The most multiplications for one fit's subsets, which is about a second's work.
 _MOST_WORK = 1.5e9
 _REFINED, _STEPS = 8, 4
+# The best trials are sought among this many times as many, as a few rows give the same subset again and again.
+_REPEATS = 4
 # Beyond this many columns, refining a trial takes longer than drawing all of them.
 _WIDE = 64
 # The distances that exist at once: on the host, they stay in the cache.
@@ -105,6 +107,9 @@ def run(task: Task, sampler: Sampler) -> Found:
     else:
         limit = (task.threshold * sample.units.distance) ** 2
         trials, chance = _drawn(task, sample, limit, is_whole)
+        if is_whole and task.k <= _WIDE:  # A refit cannot take in a row that it only just misses.
+            nearby = _refined(sample, _toggled(sample, trials[:, :1, ...], limit, _REFINED), limit)
+            trials = _leaders(task, sample, xp.concat([trials, nearby], axis=1), limit, is_whole)
     has_rival = _has_rival(sample, trials, limit, is_whole, may_be_settled=True)
     if not is_whole and count(has_rival):
         rows, is_whole = sampler(max(_LARGER_SAMPLE * 4 // (task.k + 1), 2 * task.sample_rows))
@@ -172,14 +177,7 @@ def _after_a_round(
     if limit is None:
         z = xp.concat([trials, _refined(ranking, z, None)], axis=1)
         return _lowest(z, _losses(ranking, z, None), refined + 1)
-    # A second copy of the best few starts from a wider band, from which it may take in rows that it only just misses.
-    z, wider = (
-        sample.normalized(z),
-        sample.normalized(xp.concat([trials[:, :1, ...], z[:, : (refined + 1) // 2, ...]], axis=1)),
-    )
-    for factor in 4, 2:
-        wider = sample.refitted(wider, sample.squares(wider) <= factor * limit[:, None, None])
-    z = _refined(sample, xp.concat([trials, z, wider], axis=1), limit)
+    z = _refined(sample, xp.concat([trials, z], axis=1), limit)
     return _leaders(task, sample, z, limit, is_whole)
 
 
@@ -209,10 +207,23 @@ def _losses(sample: Sample, z: Array, limit: Array | None) -> Array:
 
 
 def _lowest(z: Array, losses: Array, count: int) -> Array:
-    xp = namespace(z)
-    return take_each(
-        z, xp.argsort(select(losses < math.inf, losses, math.inf), axis=1, stable=True)[:, : min(count, z.shape[1])]
-    )
+    """The trials of least loss, without repeats."""
+    xp, losses = namespace(z), select(losses < math.inf, losses, math.inf)
+    order = xp.argsort(losses, axis=1, stable=True)[:, : min(_REPEATS * count, z.shape[1])]
+    z = take_each(z, order)
+    keys = xp.sum(xp.abs(z @ like(np.sqrt(np.arange(2.0, z.shape[3] + 2)), z)), axis=2)
+    is_repeat = xp.abs(keys[:, 1:] - keys[:, :-1]) <= 1e-9 * keys[:, 1:]
+    ranks = xp.astype(xp.concat([xp.zeros_like(keys[:, :1], dtype=xp.bool), is_repeat], axis=1), xp.int8)
+    return take_each(z, xp.argsort(ranks, axis=1, stable=True)[:, : min(count, z.shape[1])])
+
+
+def _toggled(sample: Sample, z: Array, limit: Array, count: int) -> Array:
+    """Refits of one trial, each with one of the rows nearest to its threshold taken in or left out."""
+    xp, squares = namespace(z), sample.squares(z)
+    nearness = select(squares > 0, xp.abs(xp.log(squares / limit[:, None, None])), math.inf)[:, 0, :]
+    rows = xp.argsort(nearness, axis=1, stable=True)[:, : min(count, squares.shape[2])]
+    inliers = (squares <= limit[:, None, None]) != (rows[:, :, None] == xp.arange(squares.shape[2], device=home(z)[1]))
+    return sample.refitted(sample.refitted(xp.broadcast_to(z, (*rows.shape, *z.shape[2:])), inliers), inliers)
 
 
 def _leaders(task: Task, sample: Sample, z: Array, limit: Array, is_whole: bool) -> Array:

@@ -54,15 +54,13 @@ def residuals(fits: Result, A: Any, B: Any, groups: Any) -> Array:
     if change := fits._change:
         raise ValueError(change)
     tables = {name: table for name in ("weights", "by_row") if (table := getattr(model, name)) is not None}
-    if tables and fits._index is not None and frames.index(A) is not None:
-        labels.check_rows({"A": frames.index(A), "the fits' weights or errors": row_index.restored(fits._index)})
     with _paired(fits, {"A": A, "B": B}, groups) as rows, np.errstate(invalid="ignore"):
         xp, d, misses = namespace(rows.x), rows.x.shape[-1], rows.B - rows.predictions()
         tables = {name: _for_rows(fits, table, rows.x, misses.shape[:-1]) for name, table in tables.items()}
         normals = xp.concat([rows.x, xp.broadcast_to(-identity(d, rows.x), (*rows.x.shape[:-2], d, d))], axis=-2)
         found = stacked_residuals(replace(model, **tables), normals, misses)
         if "weights" in tables:  # A row of weight zero may hold anything.
-            found = lazy_namespace(found).where(tables["weights"] == 0, 0, found)
+            found = lazy_namespace(found).where(tables["weights"] > 0, found, 0)
         return rows.published(found)
 
 
@@ -132,21 +130,30 @@ def _paired(fits: Result, data: Mapping[str, Any], groups: Any) -> Iterator[_Pai
 def _in_order(fits: Result, data: Mapping[str, Any], groups: Any) -> tuple[dict[str, Any], grids.Grid | None]:
     """The arguments with their columns, and any named dimensions, in the order of the fits'."""
     wanted = {"A": (fits._predictors, "the fits' predictors"), "B": (fits._responses, "the fits' responses")}
+    row_axes = fits._row_axes if "B" in data else ()
     if frames.is_xarray(fits.status):
         data = {name: grids.with_variables_as(name, value, *wanted[name]) for name, value in data.items()}
         stack, _, grid = grids.as_stack(data, fits._dims, fits.status)
+        dimensions.check_against(row_axes, None, "the data", grid.row_axes, tuple(grid.rows))
         return stack, grid
     if fits._layout == "stack":
-        dimensions.check(data, {"A": 1, "B": fits.x.ndim - fits.status.ndim - 1})
+        column_axes = {"A": int(frames.ndim(data["A"]) > 1), "B": fits.x.ndim - fits.status.ndim - 1}
+        dimensions.check(data, column_axes)
         dimensions.check_not_transposed("A", data["A"], fits._dims, "the fitted data had")
+        for name, value in data.items():
+            own = grids.leading_axes(value, column_axes[name])
+            dimensions.check_against(fits._fit_axes, None, name, own[:-1], frames.dims(value))
+            dimensions.check_against(row_axes, None, name, own[-1:], frames.dims(value))
     else:
+        if (index := frames.index(data["A"])) is not None and (fits._by_row or "B" in data):
+            labels.check_rows({"A": index, "the fits": row_index.restored(fits._index)})
         data = door.in_step(data, others={"groups": groups})
     return {name: frames.with_columns_as(name, value, *wanted[name]) for name, value in data.items()}, None
 
 
 def _is_table(fits: Result, A: Array) -> bool:
     """Whether each row of A has a fit of its own."""
-    if fits._layout is None and fits.groups is None and A.ndim < 3 and fits.status.shape == A.shape[:1]:
+    if fits._layout is None and fits.groups is None and A.ndim < 3 and fits.status.ndim == 1:
         raise ValueError(_SAVED_EARLIER.format("whether they are of windows or of a stack"))
     return fits._layout == "windows" or fits.groups is not None
 

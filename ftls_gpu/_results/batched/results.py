@@ -3,8 +3,6 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from ftls_gpu._common.errors import AccuracyWarning, warn
 from ftls_gpu._common.matrices import Array, computed, namespace, sample_of
 from ftls_gpu._common.validation import has_mask, unmasked
@@ -85,6 +83,9 @@ class BatchedTLSResult(_Fits):
     _index: Any = field(default=None, repr=False)
     #: With ``dim``, the dimensions of a fit's rows. Otherwise those of A, if it came from xarray.
     _dims: tuple[Any, ...] = field(default=(), repr=False)
+    #: xarray's axes that new data must share, and that the members do not have: of the fits, and of weighted rows.
+    _fit_axes: dimensions.PlainAxes = field(default=(), repr=False)
+    _row_axes: dimensions.PlainAxes = field(default=(), repr=False)
 
     __module__ = "ftls_gpu"
 
@@ -177,7 +178,7 @@ class PlaneResult(_Fits):
     _outliers: Array | None = field(default=None, repr=False)
     #: The dimensions of the points, if they came from xarray; and the name, size and labels of each axis of the planes.
     _dims: tuple[Any, ...] = field(default=(), repr=False)
-    _planes: tuple[tuple[Any, int, Any], ...] = field(default=(), repr=False)
+    _planes: dimensions.PlainAxes = field(default=(), repr=False)
 
     __module__ = "ftls_gpu"
 
@@ -193,7 +194,9 @@ class PlaneResult(_Fits):
         axis, (..., r, k), r points each. Leading axes broadcast.
         """
         dimensions.check_not_transposed("points", points, self._dims, "the fitted points had")
-        self._check_pairing(points)
+        own = dimensions.axes(points)
+        leading = own[: -2 if len(own) > self._centre.ndim else -1]
+        dimensions.check_against(self._planes, self.groups, "points", leading, frames.dims(points))
         points = frames.with_columns_as("points", points, self._coordinates, "the points that were fitted")
         if len(getattr(points, "shape", ())) == 1:
             points = frames.with_rows_as("points", points, self._coordinates, "the points that were fitted")
@@ -212,16 +215,3 @@ class PlaneResult(_Fits):
             single = points.dtype == axes.dtype == xp.float32
             distances = xp.sum((points - centre) * normal, axis=-1)
             return call.export(xp.astype(distances, xp.float32) if single else distances)
-
-    def _check_pairing(self, points: Any) -> None:
-        """Raise if the labels of the points' leading axes would pair them with other planes than their places do."""
-        own = dimensions.axes(points)
-        leading = own[: -2 if len(own) > self._centre.ndim else -1]
-        planes = [dimensions.Axis(name, size, frames.index(frames.indexed_by(at))) for name, size, at in self._planes]
-        if leading and isinstance(self.groups, np.ndarray) and (labels := leading[-1].coordinate) is not None:
-            # Labels that are not those of the groups say nothing about them.
-            groups = frames.index(frames.indexed_by(self.groups))
-            planes = [dimensions.Axis("group", len(groups), groups)] if set(labels) == set(groups) else []
-            leading = (leading[-1]._replace(name="group"),)
-        names = tuple(axis.name for axis in planes)
-        dimensions.compare("the result", planes, "points", leading, names, frames.dims(points))

@@ -1,6 +1,7 @@
 """A pandas index as plain values for a pickle, which must open without pandas, and in any of its releases."""
 
 import contextlib
+import re
 from typing import Any
 
 import numpy as np
@@ -39,4 +40,9 @@ def _level(level: Any) -> tuple[Any, Any, str, str]:
     else:
         values = frames.plain_index(level.tz_convert(None) if zone else level)
     values = (values.start, values.stop, values.step) if isinstance(values, range) else values
-    return level.name, values, str(level.dtype), str(zone or "")
+    return (
+        level.name,
+        values,
+        str(level.dtype),
+        re.sub(r"^tzfile\(.*zoneinfo/(.*).\)$", r"dateutil/\1", str(zone or "")),
+    )

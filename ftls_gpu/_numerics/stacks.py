@@ -65,6 +65,14 @@ def are_definite(stack: Array) -> Array:
     return found
 
 
+def counts(mask: Array) -> Array:
+    """How many entries are true along the last axis."""
+    xp = namespace(mask)
+    if xp is np and mask.size == mask.shape[-1]:  # With no axis, NumPy counts many times as fast.
+        return np.full(mask.shape[:-1], np.count_nonzero(mask))
+    return xp.sum(mask if xp is np else xp.astype(mask, xp.int64), axis=-1)
+
+
 def take_each(stack: Array, places: Array) -> Array:
     """From each fit, the entries along the second axis at its own row of ``places``."""
     xp, (fits, size, *rest) = namespace(stack), stack.shape

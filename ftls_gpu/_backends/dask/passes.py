@@ -25,6 +25,7 @@ _Result = TypeVar("_Result")
 _GRAPH_SECONDS, _BLOCK_SECONDS, _BYTE_SECONDS = 0.02, 1e-3, 5e-9
 # How full sparse blocks are is not known until they are read.
 _ASSUMED_DENSITY = 0.05
+_KEPT_FACTORS = 3
 
 
 class DaskPasses(BlockPasses):
@@ -40,7 +41,8 @@ class DaskPasses(BlockPasses):
         #: The R factor at each scale.
         self._factors: dict[float, Array] = {}
         #: A centred factor for each weights and scale. The `adjusted` views share these, and derive R from them.
-        self._centred: dict[tuple[int, float], tasks.Centred] = {}
+        #: Each is kept with its weights, so that no others can take their ``id``.
+        self._centred: dict[tuple[int, float], tuple[tasks.Centred, Array]] = {}
 
     def adjusted(self, adjustment: Adjustment) -> "DaskPasses":
         view = copy.copy(self)
@@ -128,8 +130,10 @@ class DaskPasses(BlockPasses):
 
     def _adjusted_factor(self, adjustment: Adjustment) -> Array:
         if self._key not in self._centred:
-            self._centred[self._key] = self._computed(tasks.CentredJob(self._setup))
-        xp, rows = namespace(self.prototype), self._centred[self._key].about(adjustment.shift)
+            for old in list(self._centred)[:-_KEPT_FACTORS]:
+                del self._centred[old]
+            self._centred[self._key] = self._computed(tasks.CentredJob(self._setup)), adjustment.weights
+        xp, rows = namespace(self.prototype), self._centred[self._key][0].about(adjustment.shift)
         scaled = rows[:, :-1] * adjustment.scales
         return triangular_factor(xp.concat([scaled, rows[:, -1:]], axis=1) if adjustment.ones else scaled)
 

@@ -11,11 +11,12 @@ from ftls_gpu._common.matrices import Array, computed, dense, home, is_dask, nam
 from ftls_gpu._common.validation import has_mask, nan_under_mask
 from ftls_gpu._numerics import stored_rounding
 from ftls_gpu._numerics.linalg import count, identity, largest_magnitude
-from ftls_gpu._numerics.stacks import select
+from ftls_gpu._numerics.stacks import counts, select
 from ftls_gpu._passes.batched import factors
 from ftls_gpu._passes.batched.batch import Batch, Gathered, Results, Status
 from ftls_gpu._passes.batched.layouts import Groups, Stack
 from ftls_gpu._passes.error_model import ErrorModel
+from ftls_gpu._passes.passes import stacked
 from ftls_gpu._solvers.batched import run
 
 from . import refitting, search
@@ -26,7 +27,7 @@ Solve = Callable[[Batch], Results]
 # The search holds some tens of numbers for each entry of its samples.
 _SEARCHED_SHARE = 1 / 4
 # The entries of a long fit that are read at once: on the host, they stay in the cache.
-_HOST_ENTRIES, _DEVICE_SHARE = 2**16, 1 / 32
+_HOST_ENTRIES, _DEVICE_SHARE = 2**17, 1 / 32
 # Subtracting a point of the fit first takes time, and matters only beyond this many thresholds from the origin.
 _FAR = 1e5
 
@@ -56,7 +57,8 @@ def solve(given: ErrorModel, threshold: float | None, ordinary: Solve, batch: Ba
     more = {
         name: xp.take(xp.concat([piece[name] for _, piece in pieces]), order) for name in ("threshold", "_outliers")
     }
-    inliers = _by_place(batch, masks) if is_ragged else xp.take(xp.concat([mask for _, mask in masks]), order, axis=0)
+    # Fits of one height come in order.
+    inliers = _by_place(batch, masks) if is_ragged else stacked([mask for _, mask in masks])
     return run.collected(batch, pieces) | more | {"inliers": inliers}
 
 
@@ -108,16 +110,12 @@ def _of_stack(task: search.Task, ordinary: Solve, stack: Batch) -> tuple[Results
             ],
             axis=1,
         )
-    rows = (
-        stack.beside(np.full(stack.count, stack.height))
-        if usable is None
-        else xp.sum(usable if xp is np else xp.astype(usable, xp.int64), axis=1)
-    )
+    rows = stack.beside(np.full(stack.count, stack.height)) if usable is None else counts(usable)
     found, enough = search.run(task, partial(_sampled, stack, usable)), rows >= task.fewest_rows
     within = partial(_within, task.model, stack, select(enough, found.threshold, math.inf))
     # Where the search has failed, the ordinary fit says why.
     offsets = select(xp.all(xp.isfinite(found.normals), axis=(1, 2)), found.offsets, math.nan)
-    first = within(select(xp.isfinite(found.normals), found.normals, 1), found.centre, offsets)
+    inliers = xp.concat(within(select(xp.isfinite(found.normals), found.normals, 1), found.centre, offsets), axis=1)
 
     def refit(inliers: Array) -> Results:
         chosen, weights = inliers[..., None] if stack.shape else inliers[0, :, None], computed(stack.model.weights)
@@ -125,7 +123,7 @@ def _of_stack(task: search.Task, ordinary: Solve, stack: Batch) -> tuple[Results
             chosen = xp.where(chosen, weights, xp.zeros_like(weights[..., :1, :]))
         return ordinary(replace(stack, model=replace(stack.model, weights=chosen), omits=False))
 
-    results, inliers, moves = refitting.settled(first, refit, lambda results: within(*_hyperplanes(stack, results)))
+    results, moves = refitting.settled(inliers, refit, lambda results: within(*_hyperplanes(stack, results)))
     status, exists = results["status"], xp.isfinite(results["cost"])
     in_doubt = moves | found.has_rival | (found.chance > search.MOST_CHANCE)
     return results | {
@@ -179,7 +177,9 @@ def _hyperplanes(stack: Batch, results: Results) -> tuple[Array, Array, Array]:
     return normals, xp.zeros_like(normals[:, :, 0]), intercept
 
 
-def _within(given: ErrorModel, stack: Batch, threshold: Array, normals: Array, centre: Array, offsets: Array) -> Array:
+def _within(
+    given: ErrorModel, stack: Batch, threshold: Array, normals: Array, centre: Array, offsets: Array
+) -> list[Array]:
     xp, n, masks = stack.xp, stack.parts[0].shape[-1], []
     is_near = xp is np and not stack.shape and largest_magnitude(centre) < _FAR * float(threshold[0])
     if is_near:
@@ -190,7 +190,7 @@ def _within(given: ErrorModel, stack: Batch, threshold: Array, normals: Array, c
             misses = (part if is_near else part - centre[:, None, own]) @ normals[:, own, :] + misses
         model = replace(given, weights=None if weights is None else weights[..., None], by_row=errors)
         masks.append(refitting.are_near(model, normals, misses, threshold))
-    return xp.concat(masks, axis=1)
+    return masks
 
 
 def _by_place(batch: Batch, masks: list[tuple[Array, Array]]) -> Array:

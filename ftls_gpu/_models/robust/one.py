@@ -16,7 +16,6 @@ from ftls_gpu._models.fitting import ModelFit
 from ftls_gpu._numerics import stored_rounding
 from ftls_gpu._numerics.linalg import count, like, nonzero_or_one
 from ftls_gpu._passes.error_model import ErrorModel
-from ftls_gpu._passes.passes import stacked
 
 from . import refitting, search
 from .sample import Rows, places_of
@@ -48,16 +47,18 @@ def fitted(problem: Problem, model: ErrorModel, threshold: float | None, refit: 
     if not (np.isfinite(normals).all() and 0 < limit < math.inf):
         problem.check_finite()
         normals, offsets, limit = np.ones_like(normals), np.full_like(offsets, math.nan), threshold or math.inf
-    first = _within(problem, _as_measured(model), normals, offsets - centre @ normals, limit)
-    if count(first) < task.size:
+    pieces = _within(problem, _as_measured(model), normals, offsets - centre @ normals, limit)
+    inliers = namespace(pieces[0]).concat(pieces, axis=1)
+    del pieces
+    if count(inliers) < task.size:
         raise ValueError(f"no fit was found that has enough rows within the threshold, {limit:.3g}; give a larger one")
 
-    def within(refitted: tuple[ModelFit, ErrorModel]) -> Array:
+    def within(refitted: tuple[ModelFit, ErrorModel]) -> list[Array]:
         fit, measure = refitted
         normals = np.vstack([to_numpy(fit.x), -np.eye(problem.d)])
         return _within(problem, measure, normals, to_numpy(fit.intercept), limit)
 
-    (fit, _), inliers, moves = refitting.settled(first, lambda inliers: refit(inliers.mT), within)
+    (fit, _), moves = refitting.settled(inliers, lambda inliers: refit(inliers.mT), within)
     doubts = [
         f"the search for a robust fit may have missed a better one, with a chance of {chance:.2g}: few subsets of "
         f"{task.size} rows are free of outliers. Use fewer columns" + ", or a larger threshold" * bool(threshold)
@@ -98,8 +99,8 @@ def _sampled(problem: Problem, model: ErrorModel, most: int) -> tuple[Rows, bool
     return Rows(values[None, ...], weights, None if model.by_row is None else taken(model.by_row)), model.rows <= most
 
 
-def _within(problem: Problem, model: ErrorModel, normals: Array, offsets: Array, threshold: float) -> Array:
-    """A row of booleans, from one pass. The small arguments are on the host."""
+def _within(problem: Problem, model: ErrorModel, normals: Array, offsets: Array, threshold: float) -> list[Array]:
+    """A row of booleans for each block, from one pass. The small arguments are on the host."""
     weights, extra = computed(model.weights), model.by_row
     if extra is None:  # A pass hands each block its rows of one table.
         weights, extra = None, weights
@@ -107,7 +108,7 @@ def _within(problem: Problem, model: ErrorModel, normals: Array, offsets: Array,
     near = partial(
         _of_block, shared, model.by_row is not None, weights, normals, offsets, threshold, problem.passes.scale
     )
-    return stacked(problem.passes.fold(near, operator.add, extra))[None, :]
+    return problem.passes.fold(near, operator.add, extra)
 
 
 def _of_block(
@@ -132,8 +133,5 @@ def _of_block(
         if model.level is not None:
             levels = (rows @ like(model.level[:2], rows) + float(model.level[2]))[:, None]
             misses = xp.where(levels <= 0, 1e300, misses / levels)
-    return [
-        refitting.are_near(
-            model, like(normals[None, ...], rows), misses[None, ...], like([threshold], rows, xp.float64)
-        )[0, :]
-    ]
+    limit = like([threshold], rows, xp.float64)
+    return [refitting.are_near(model, like(normals[None, ...], rows), misses[None, ...], limit)]

@@ -1,38 +1,44 @@
 """The fixed point: the ordinary fit of the inliers, which are the rows within the threshold of that fit."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import accumulate
 from typing import TypeVar
 
 import numpy as np
 
-from ftls_gpu._common.matrices import Array, namespace
+from ftls_gpu._common.matrices import Array, namespace, to_numpy
 from ftls_gpu._models.distances import stacked_residuals
-from ftls_gpu._numerics.linalg import count
-from ftls_gpu._numerics.stacks import lengths, select
+from ftls_gpu._numerics.stacks import counts, lengths, select
 from ftls_gpu._passes.error_model import ErrorModel
 
 _Fit = TypeVar("_Fit")
 
 # Each refit lowers the loss, so only rounding or an intrinsic scatter can make the inliers cycle.
-_MOST_REFITS = 300
+_MOST_REFITS, _MOST_RETURNS = 300, 4
 
 
 def settled(
-    inliers: Array, refit: Callable[[Array], _Fit], within: Callable[[_Fit], Array]
-) -> tuple[_Fit, Array, Array]:
-    """Refit from a first (fits, rows) mask. Return the fit, its inliers, and which fits have not settled."""
-    xp, earlier = namespace(inliers), inliers
-    for step in range(_MOST_REFITS):
+    inliers: Array, refit: Callable[[Array], _Fit], within: Callable[[_Fit], Sequence[Array]]
+) -> tuple[_Fit, Array]:
+    """Refit until a (fits, rows) mask stays as it is. Return the fit, and which of its fits have not settled.
+
+    ``within`` gives the next mask in blocks of rows, which are written over the last.
+    """
+    xp, fit, history = namespace(inliers), refit(inliers), list[list[int]]()
+    while True:
+        pieces = within(fit)
+        edges = list(accumulate((piece.shape[1] for piece in pieces), initial=0))
+        blocks = [(piece, slice(top, end)) for piece, top, end in zip(pieces, edges, edges[1:], strict=False)]
+        changes, sizes = sum(counts(piece != inliers[:, rows]) for piece, rows in blocks), sum(map(counts, pieces))
+        moves = (changes > 0) & (sizes > 0)  # A fit that failed keeps its rows.
+        history.append(to_numpy(xp.stack([xp.sum(select(moves, total, 0)) for total in (changes, sizes)])).tolist())
+        if not history[-1][0] or len(history) == _MOST_REFITS or history.count(history[-1]) > _MOST_RETURNS:
+            return fit, moves
+        for piece, rows in blocks:
+            inliers[:, rows] = select(moves, piece, inliers[:, rows])
+        del pieces, blocks
         fit = refit(inliers)
-        found = within(fit)
-        # A fit that failed keeps its rows.
-        moves = xp.any(found != inliers, axis=1) & xp.any(found, axis=1)
-        is_last = step == _MOST_REFITS - 1
-        if is_last or not count(moves & xp.any(found != earlier, axis=1)):
-            break
-        earlier, inliers = inliers, select(moves, found, inliers)
-    return fit, inliers, moves
 
 
 def are_near(model: ErrorModel, normals: Array, misses: Array, threshold: Array) -> Array:
@@ -43,10 +49,7 @@ def are_near(model: ErrorModel, normals: Array, misses: Array, threshold: Array)
     xp = namespace(misses)
     with np.errstate(all="ignore"):
         distances = lengths(stacked_residuals(model, normals, misses), -1)
-    near = (
-        ~((distances > threshold[:, None]) & xp.all(xp.isfinite(misses), axis=-1))
-        if misses.shape[-1] > 1
-        else ~((distances > threshold[:, None]) & xp.isfinite(misses[..., 0]))
-    )
+    is_finite = xp.isfinite(misses[..., 0]) if misses.shape[-1] == 1 else xp.all(xp.isfinite(misses), axis=-1)
+    near = ~((distances > threshold[:, None]) & is_finite)
     near = select(xp.all(xp.isfinite(normals), axis=(1, 2)) & (threshold < math.inf), near, False)
     return near if model.weights is None else near & (model.weights[..., 0] != 0)

@@ -11,7 +11,7 @@ import numpy as np
 from ftls_gpu._common.matrices import Array, home, namespace
 from ftls_gpu._numerics import stored_rounding
 from ftls_gpu._numerics.linalg import identity, is_complex, like, nonzero_or_one, real_part
-from ftls_gpu._numerics.stacks import conjugate, finite_or_zero, select, take_each
+from ftls_gpu._numerics.stacks import conjugate, counts, finite_or_zero, select, take_each
 from ftls_gpu._passes.error_model import ErrorModel
 from ftls_gpu._passes.hashing import uniforms
 
@@ -55,8 +55,7 @@ class Sample(NamedTuple):
 
     @property
     def counts(self) -> Array:
-        xp = namespace(self.weights)
-        return xp.sum(xp.astype(self.weights > 0, xp.int64), axis=1)
+        return counts(self.weights > 0)
 
     def of_fits(self, places: Array) -> "Sample":
         def taken(array: Array) -> Array:
@@ -113,7 +112,7 @@ class Sample(NamedTuple):
         # From the misses themselves, so that the rounding of the Gram matrix does not move the fixed point.
         gradient = pull - (images / sizes[:, :, None, :]) @ (conjugate(z) @ pull)
         diagonal = real_part(xp.linalg.diagonal(gram))
-        ridge = _RIDGE * (diagonal + 1e-6 * nonzero_or_one(xp.min(diagonal[..., -1:], axis=2, keepdims=True)))
+        ridge = _RIDGE * (diagonal + 1e-6 * nonzero_or_one(diagonal[..., -1:]))
         step = xp.linalg.solve(
             finite_or_zero(gram) + finite_or_one(ridge)[..., None] * identity(width, z), finite_or_zero(gradient)
         )
@@ -125,12 +124,13 @@ class Sample(NamedTuple):
         Otherwise the hyperplane on which such a column is constant would hold the most rows, and it is no regression.
         """
         xp, width = namespace(self.weights), self.metric.shape[1]
-        equal = xp.sum(xp.astype((self.columns == 0) & (self.weights > 0)[:, None, :], xp.int64), axis=2)
+        equal = counts((self.columns == 0) & (self.weights > 0)[:, None, :])
         is_flat = (xp.astype(equal, xp.float64) >= _FLAT * xp.astype(self.counts, xp.float64)[:, None]) & like(
             np.arange(width) < n, equal, xp.bool
         )
-        # A trace of the error stays, as these may be the only columns that have one.
-        kept = select(~is_flat, xp.ones_like(xp.astype(equal, xp.float64)), 1e-4)
+        # An exact response needs the errors of the others.
+        has_errors = xp.all(xp.abs(xp.linalg.diagonal(self.metric)[:, n : self.units.centre.shape[1]]) > 0, axis=1)
+        kept = xp.astype(~(is_flat & has_errors[:, None]), xp.float64)
         pairs = kept[:, :, None] * kept[:, None, :]
         if self.variances is None:
             return self._replace(metric=self.metric * pairs)
@@ -235,7 +235,7 @@ def _median(values: Array, counted: Array) -> Array:
     """The lower median of the counted entries along the last axis; zero where there are none."""
     xp = namespace(values)
     counted = xp.broadcast_to(counted if counted.ndim == 3 else counted[:, None, :], values.shape)
-    middle = (xp.sum(xp.astype(counted, xp.int64), axis=2, keepdims=True) - 1) // 2
+    middle = (counts(counted)[..., None] - 1) // 2
     ordered = xp.sort(select(counted, values, math.inf), axis=2, stable=False)
     return xp.sum(select(xp.arange(values.shape[2], device=home(values)[1]) == middle, ordered, 0), axis=2)
 

@@ -108,7 +108,13 @@ def run(task: Task, sampler: Sampler) -> Found:
         limit = (task.threshold * sample.units.distance) ** 2
         trials, chance = _drawn(task, sample, limit, is_whole)
         if is_whole and task.k <= _WIDE:  # A refit cannot take in a row that it only just misses.
-            nearby = _refined(sample, _toggled(sample, trials[:, :1, ...], limit, _REFINED), limit)
+            nearby = _refined(
+                sample,
+                xp.concat(
+                    [_toggled(sample, trials[:, j : j + 1, ...], limit, _REFINED // (1 + j)) for j in (0, 1)], axis=1
+                ),
+                limit,
+            )
             trials = _leaders(task, sample, xp.concat([trials, nearby], axis=1), limit, is_whole)
     has_rival = _has_rival(sample, trials, limit, is_whole, may_be_settled=True)
     if not is_whole and count(has_rival):

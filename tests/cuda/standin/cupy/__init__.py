@@ -13,8 +13,10 @@ from numpy import (  # noqa: F401
     int16,
     int32,
     int64,
+    integer,
     intp,
     isdtype,
+    issubdtype,
     uint8,
     uint16,
     uint32,
@@ -30,7 +32,7 @@ from ._state import machine as _machine
 __version__ = "14.0.0+standin"
 dtype = _np.dtype
 
-for _name in "abs conj exp imag isfinite isnan log maximum minimum real round sign sqrt".split():  # noqa: SIM905
+for _name in "abs conj ceil exp hypot imag isfinite isnan log maximum minimum real round sign sqrt".split():  # noqa: SIM905
     globals()[_name] = _on_device(getattr(_np, _name))
 
 

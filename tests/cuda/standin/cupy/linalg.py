@@ -5,7 +5,7 @@ import numpy as np
 from . import _array
 from ._state import machine, thread
 
-__all__ = ["LinAlgError", "cholesky", "eigh", "eigvalsh", "inv", "lstsq", "pinv", "qr", "svd"]
+__all__ = ["LinAlgError", "cholesky", "eigh", "eigvalsh", "inv", "lstsq", "pinv", "qr", "solve", "svd"]
 
 LinAlgError = np.linalg.LinAlgError
 # The numbers of workspace that cuSOLVER takes for each matrix of a stack.
@@ -79,3 +79,8 @@ def pinv(a, rcond=1e-15):
 
 def lstsq(a, b, rcond=None):
     return _array.on_device(np.linalg.lstsq)(a, b, rcond)
+
+
+def solve(a, b):
+    """cuBLAS's batched solver, which CuPy does not wait for."""
+    return _array.on_device(np.linalg.solve)(a, b)

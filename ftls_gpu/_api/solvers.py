@@ -15,6 +15,8 @@ from ftls_gpu._results.result import TLSResult
 from .driver import exact_request, run, sketched_request, treatment_of
 from .options import Seed
 
+_NEVER_LIVE = {np.ndarray, type(None)}
+
 
 def tls(
     A: Any,
@@ -99,7 +101,12 @@ def tls(
     """
     model = ModelOptions(fit_intercept, exact_columns, weights, noise_std, noise_cov, absolute_noise)
     treatment = treatment_of(nan_policy, uncertainty, robust, threshold, intrinsic_scatter)
-    return run(A, B, model, exact_request(method, lam, nongeneric), rank, treatment=treatment)
+    request = exact_request(method, lam, nongeneric)
+    if {type(A), type(B), type(weights), type(noise_std), type(noise_cov)} <= _NEVER_LIVE:
+        return run(A, B, model, request, rank, treatment=treatment)
+    from . import differentiable
+
+    return differentiable.fitted(A, B, model, request, rank, treatment)
 
 
 def ftls(

@@ -6,6 +6,7 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
+from ftls_gpu._common import frameworks
 from ftls_gpu._common.matrices import Array, Matrix, home, is_cupy, is_dask, is_sparse, sample_of
 from ftls_gpu._common.validation import has_mask, numeric, type_name, unmasked
 from ftls_gpu._process.devices import moved_home
@@ -44,7 +45,7 @@ def as_arrays(named: Mapping[str, Any]) -> dict[str, Array]:
                 f"{first} is a {type_name(named[first])} but {name} is a {type_name(named[name])}; "
                 "convert one, so that both are arrays of one library on one device"
             )
-        elif home(array)[1] != device:
+        elif home(array)[1] != device and not frameworks.computes_in_place():
             raise ValueError(
                 f"{first} is on device {device} but {name} is on device {home(array)[1]}; "
                 "move one to the other's device"

@@ -1,7 +1,6 @@
 """PyTorch's and JAX's arrays: seen as NumPy's or CuPy's through DLPack, and results handed back the same way."""
 
 import contextlib
-import sys
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
+from ftls_gpu._common import frameworks
 from ftls_gpu._common.errors import warn
 from ftls_gpu._common.matrices import Array, is_cupy, namespace
 from ftls_gpu._process import devices
@@ -26,26 +26,24 @@ def is_foreign(value: Any) -> bool:
     if type(value) is np.ndarray or frames.is_pandas(value):
         return False
     if array_api_compat.is_torch_array(value) or array_api_compat.is_jax_array(value):
-        return True
+        return not frameworks.computes_in_place()
     others = hasattr(value, "__array_namespace__") and hasattr(value, "__dlpack_device__") and not is_cupy(value)
     return others and not isinstance(value, np.ndarray) and value.__dlpack_device__()[0] in _CUDA
 
 
-def detached(value: Any) -> Any:
-    """The value, with no record of gradients. It is for what only chooses between answers, such as a viewpoint."""
-    if array_api_compat.is_torch_array(value):
-        return value.detach()
-    return sys.modules["jax"].lax.stop_gradient(value) if array_api_compat.is_jax_array(value) else value
-
-
 def borrow(name: str, value: Any) -> Array:
     """A NumPy or CuPy view of a foreign array. Only types that NumPy lacks, and lazy conjugates, are copied."""
+    if frameworks.is_traced(value) or (frameworks.is_live(value) and not frameworks.is_torch(value)):
+        raise TypeError(
+            f"{name} is being traced, and this call needs its values; make it outside jit, vmap and torch.func, and "
+            f"stop the gradient of {name} if it has none. Under those, use batched_tls or fit_plane on a stack"
+        )
     if array_api_compat.is_torch_array(value):
         if not str(value.layout).endswith("strided"):
             raise TypeError(f"{name} is a sparse tensor; pass it as a scipy.sparse or cupyx.scipy.sparse matrix")
-        if value.requires_grad and sys.modules["torch"].is_grad_enabled():
+        if frameworks.is_live(value):
             remedy = f"pass {name}.detach(), or work under torch.no_grad()"
-            warn(UserWarning(f"{name} is recording gradients, but none flows through this library; {remedy}"))
+            warn(UserWarning(f"{name} is recording gradients, but none flows through this call; {remedy}"))
         value = value.detach().resolve_conj().resolve_neg()
     if "bfloat16" in str(value.dtype) or "float8" in str(value.dtype):
         xp = namespace(value)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ftls_gpu._backends.problem import Problem
+from ftls_gpu._common import frameworks
 from ftls_gpu._common.matrices import Array, computed, dense, home, to_numpy
 from ftls_gpu._common.validation import checked_matrix, unmasked
 from ftls_gpu._numerics.linalg import is_complex, largest_magnitude, like
@@ -66,7 +67,7 @@ def _converted(named: Mapping[str, Any]) -> Iterator[Arrays]:
 
 def as_numpy(array: Array) -> Array:
     """Bring a member of a result to the host, from any library or device."""
-    with admitted({"array": array.data if frames.is_xarray(array) else array}) as call:
+    with admitted({"array": array.data if frames.is_xarray(array) else frameworks.detached(array)}) as call:
         return to_numpy(call.arrays["array"])
 
 

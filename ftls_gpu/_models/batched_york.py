@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ftls_gpu._backends.problem import Problem
+from ftls_gpu._common import frameworks
 from ftls_gpu._common.matrices import to_numpy
 from ftls_gpu._passes.batched import factors
 from ftls_gpu._passes.batched.batch import Batch, Results, Status
@@ -22,10 +23,14 @@ from .row_errors import stacked
 def solve(batch: Batch) -> Results:
     if not batch.count:
         return batch.empty_results()
+    if batch.d > 1 and frameworks.is_array(batch.parts[0]):
+        raise TypeError("under jit, vmap, torch.func or torch.compile, errors for each row need one response")
     # Each start of a fit has several arrays of the size of its rows.
     chunks = factors.chunks(batch, factors.block_entries(batch) // batch.k)
     pieces = ((fits, stacked.solve(batch, batch.gathered(fits, 0, int(batch.sizes[fits].max())))) for fits in chunks)
     results = run.collected(batch, pieces)
+    if frameworks.is_array(results["status"]):  # A trace cannot choose fits to search.
+        return results
     for fit in np.flatnonzero(to_numpy(results["status"]) == Status.NOT_CONVERGED).tolist():
         for name, member in _searched(batch, fit).items():
             results[name][fit, ...] = batch.xp.astype(batch.beside(member), results[name].dtype)[0, ...]

@@ -11,11 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ftls_gpu._common import frameworks
 from ftls_gpu._common.matrices import Array, Matrix, namespace
-from ftls_gpu._numerics.linalg import adjoint, eigh, like, nonzero_or_one, real_part, squared_norms, svd
+from ftls_gpu._numerics.linalg import adjoint, eigh, identity, like, nonzero_or_one, real_part, squared_norms, svd
 from ftls_gpu._numerics.precision import ROUNDOFF
 from ftls_gpu._numerics.stacks import adjoints, conjugate, finite_or_zero
 from ftls_gpu._passes.error_model import ErrorModel
+
+# Enough for correlations of up to 1 − 1e-12.
+_ROOT_STEPS = 24
 
 
 class Distances(NamedTuple):
@@ -142,5 +146,16 @@ def _inverse_root(spreads: Array) -> Array:
     if size == 1:
         return inverse_roots(spreads, 0.0)
     scales = inverse_roots(real_part(xp.linalg.diagonal(spreads)), 0.0)
+    if frameworks.is_array(spreads):
+        return scales[..., :, None] * _iterated_inverse_root(spreads * scales[..., :, None] * scales[..., None, :])
     values, vectors = eigh(finite_or_zero(spreads * scales[..., :, None] * scales[..., None, :]))
     return scales[..., :, None] * ((vectors * inverse_roots(values, 2 * ROUNDOFF)[..., None, :]) @ adjoints(vectors))
+
+
+def _iterated_inverse_root(correlations: Array) -> Array:
+    """By Denman and Beavers' iteration, whose derivatives stay finite where eigenvalues are equal."""
+    xp, eye = namespace(correlations), identity(correlations.shape[-1], correlations)
+    root, inverse = correlations + xp.finfo(correlations.dtype).eps * eye, eye
+    for _ in range(_ROOT_STEPS):
+        root, inverse = (root + xp.linalg.inv(inverse)) / 2, (inverse + xp.linalg.inv(root)) / 2
+    return inverse

@@ -22,14 +22,14 @@ def solve(batch: Batch) -> Results:
     else:
         results = in_memory(batch)
     if isinstance(batch.layout, Windows) and (order := batch.order) is not None:
-        places = _places_of_rows(order)
+        places = places_of_rows(order)
         for name, member in results.items():
             results[name] = batch.xp.take(member, places, axis=0)
     return results
 
 
-def through_outliers(batch: Batch, given: ErrorModel, threshold: float | None, by_row: bool) -> Results:
-    """See `robust.many.solve`. With ``by_row``, the inliers of groups are in the order of the rows."""
+def through_outliers(batch: Batch, given: ErrorModel, threshold: float | None) -> Results:
+    """See `robust.many.solve`."""
     from .robust import many
 
     given = replace(given, weights=None, by_row=None)
@@ -37,17 +37,14 @@ def through_outliers(batch: Batch, given: ErrorModel, threshold: float | None, b
         return batched_dispatch.on_dask(batch, partial(many.solve, given, threshold, in_memory), None)
     if batch.count > 1 or not isinstance(batch.layout, Stack):
         batch = batch.with_operands(*map(many.in_memory, batch.operands))
-    results = many.solve(given, threshold, solve, batch)
-    if by_row and batch.order is not None:
-        results["inliers"] = batch.xp.take(results["inliers"], _places_of_rows(batch.order))
-    return results
+    return many.solve(given, threshold, solve, batch)
 
 
 def _is_lazy(batch: Batch) -> bool:
     return bool(batch.count) and any(map(is_dask, batch.operands))
 
 
-def _places_of_rows(order: Array) -> Array:
+def places_of_rows(order: Array) -> Array:
     if not isinstance(order, np.ndarray):
         return namespace(order).argsort(order)
     places = np.empty(len(order), np.intp)

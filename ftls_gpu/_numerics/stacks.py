@@ -14,6 +14,7 @@ from functools import reduce
 import array_api_compat
 import numpy as np
 
+from ftls_gpu._common import frameworks
 from ftls_gpu._common.matrices import Array, namespace
 
 from . import across_fits
@@ -28,7 +29,7 @@ def may_hold(mask: Array) -> bool:
     """Whether the mask may be true anywhere. Under a trace it always may."""
     if isinstance(mask, np.ndarray):
         return bool(mask.any())
-    return array_api_compat.is_lazy_array(mask) or bool(count(mask))
+    return frameworks.is_array(mask) or array_api_compat.is_lazy_array(mask) or bool(count(mask))
 
 
 def select(fits: Array, chosen: Array, otherwise: Array | float) -> Array:
@@ -71,6 +72,18 @@ def counts(mask: Array) -> Array:
     if xp is np and mask.size == mask.shape[-1]:  # With no axis, NumPy counts many times as fast.
         return np.full(mask.shape[:-1], np.count_nonzero(mask))
     return xp.sum(mask if xp is np else xp.astype(mask, xp.int64), axis=-1)
+
+
+def is_first_largest(values: Array) -> Array:
+    """A mask of the first of the largest entries along the last axis."""
+    xp = namespace(values)
+    if not frameworks.is_array(values):
+        return (
+            xp.arange(values.shape[-1], device=array_api_compat.device(values)) == xp.argmax(values, axis=-1)[..., None]
+        )
+    # JAX cannot compile a 64-bit `argmax` while such types are switched off.
+    is_largest = values == xp.max(values, axis=-1, keepdims=True)
+    return is_largest & (xp.cumulative_sum(xp.astype(is_largest, values.dtype), axis=-1) == 1)
 
 
 def take_each(stack: Array, places: Array) -> Array:

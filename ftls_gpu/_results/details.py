@@ -43,6 +43,8 @@ class Details(NamedTuple):
     omits: bool = False
     #: How many usable rows a robust fit has left out.
     outliers: int | None = None
+    #: The weights and errors in their framework, if derivatives are taken through the fit. They are not stored.
+    live_errors: Any = None
 
     def change(self, fields: Collection[str] = custody.TABLES) -> str | None:
         """See `custody.change`."""

@@ -5,10 +5,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ftls_gpu._common.errors import AccuracyWarning, warn
+from ftls_gpu._common.frameworks import detached
 from ftls_gpu._common.matrices import Array
+from ftls_gpu._gradients.live import refusing
 from ftls_gpu._solvers.standard_errors import EMPIRICAL
 
-from . import evaluation, storage
+from . import evaluation, live, storage
 from .details import Details
 from .summary import describe
 from .uncertainty import Errors, p_value
@@ -87,45 +89,48 @@ class TLSResult:
     @property
     def stderr(self) -> Array:
         """The standard errors of ``x``, shaped as it is. Unless ``absolute_noise``, the residuals set their size."""
-        return self._errors("stderr").stderr(of_intercept=False)
+        return refusing("stderr", self._errors("stderr").stderr(of_intercept=False), self.x)
 
     @property
     def intercept_stderr(self) -> Array:
         """The standard error of ``intercept``: zero if none was fitted."""
-        return self._errors("intercept_stderr").stderr(of_intercept=True)
+        return refusing("intercept_stderr", self._errors("intercept_stderr").stderr(of_intercept=True), self.x)
 
     @property
     def covariance(self) -> Array:
         """The covariance of ``x.ravel()``."""
-        return self._errors("covariance").covariance(with_intercept=False)
+        return refusing("covariance", self._errors("covariance").covariance(with_intercept=False), self.x)
 
     @property
     def parameter_covariance(self) -> Array:
         """The covariance of ``x.ravel()`` followed by the intercepts, if they were fitted."""
-        return self._errors("parameter_covariance").covariance(with_intercept=True)
+        return refusing(
+            "parameter_covariance", self._errors("parameter_covariance").covariance(with_intercept=True), self.x
+        )
 
     def conf_int(self, level: float = 0.95) -> Array:
         """A row (low, high) for each parameter of `parameter_covariance`: by t, or normal with ``absolute_noise``."""
-        return self._errors("conf_int").conf_int(level)
+        return refusing("conf_int", self._errors("conf_int").conf_int(level), self.x)
 
     def predict(self, A: Any) -> Array:
         """``A @ x + intercept``, dense, and lazy if ``A`` is a Dask collection. A vector ``A`` is one column."""
-        return evaluation.predict(self._fitted, A)
+        return live.of_one(self, A) if live.is_needed(self.x, A) else evaluation.predict(self._fitted, A)
 
     def predict_stderr(self, A: Any) -> Array:
         """The standard error of ``predict(A)``, for ``A`` taken as exact. It leaves out the noise of a new reading."""
-        return self._errors("predict_stderr").predict_stderr(A)
+        return refusing("predict_stderr", self._errors("predict_stderr").predict_stderr(A), self.x)
 
     def inverse_predict(self, y: Any, y_std: Any = 0.0) -> tuple[Array, Array]:
         """For a line, the x that each new reading ``y`` with the error ``y_std`` stands for, and its standard error."""
-        return self._errors("inverse_predict").inverse_predict(y, y_std)
+        x, stderr = self._errors("inverse_predict").inverse_predict(y, y_std)
+        return refusing("inverse_predict", x, self.x), refusing("inverse_predict", stderr, self.x)
 
     def residuals(self, A: Any, B: Any) -> Array:
         """Each row's distance from the fit in units of its error, shaped as ``B``, and positive where ``B`` is above.
 
         Their squares sum to ``cost``. If rows had weights or errors of their own, these must be the same rows.
         """
-        return evaluation.residuals(self._fitted, A, B)
+        return live.of_one(self, A, B) if live.is_needed(self.x, A, B) else evaluation.residuals(self._fitted, A, B)
 
     def corrected(self, A: Any, B: Any) -> tuple[Array, Array]:
         """The nearest ``(Â, B̂)`` whose rows lie in the ``rank`` kept directions, so that ``Â @ x + intercept = B̂``.
@@ -133,7 +138,8 @@ class TLSResult:
         They are dense, lazy if ``A`` or ``B`` is, and shaped as those. They need not be the rows that were fitted,
         unless each had errors of its own. With ``lam``, each direction is shrunk by the factor that the fit found.
         """
-        return evaluation.corrected(self._fitted, A, B)
+        left, right = evaluation.corrected(self._fitted, A, B)
+        return refusing("corrected", left, self.x), refusing("corrected", right, self.x)
 
     def summary(self) -> str:
         """A table for people to read. A large ``x`` is cut short."""
@@ -141,7 +147,7 @@ class TLSResult:
 
     @property
     def _fitted(self) -> evaluation.Fitted:
-        return evaluation.Fitted(self.x, self.intercept, self._details)
+        return evaluation.Fitted(detached(self.x), detached(self.intercept), self._details)
 
     @property
     def _absolute(self) -> bool:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ftls_gpu._common import frameworks
 from ftls_gpu._common.errors import AccuracyWarning, warn
 from ftls_gpu._common.matrices import Array, computed, is_cupy, to_numpy
 from ftls_gpu._models.covariance import FromMoments, Known
@@ -48,7 +49,8 @@ _KINDS = {kind: name for name, kind in _CLASSES.items()}
 def stored(fields: dict[str, Any]) -> dict[str, Any]:
     """The state to pickle, from the fields of a result."""
     # CuPy's arrays load on whichever device is current, which need not be that of x. So private ones go to the host.
-    details = on_host(fields["_details"])
+    details = on_host(fields["_details"]._replace(live_errors=None))
+    fields = {name: frameworks.detached(value) for name, value in fields.items()}
     if change := details.change():
         warn(AccuracyWarning(f"the stored result will refuse to compute from its weights or errors: {change}"))
     return {"format": FORMAT} | {name: _as_record(value) for name, value in (fields | {"_details": details}).items()}

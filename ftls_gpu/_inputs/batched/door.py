@@ -14,6 +14,7 @@ import numpy as np
 
 from ftls_gpu._backends import dispatch
 from ftls_gpu._backends.grouping import grouped
+from ftls_gpu._common import frameworks
 from ftls_gpu._common.matrices import (
     Array,
     computed,
@@ -46,6 +47,8 @@ class Call(NamedTuple):
     batch: Batch
     #: The errors as they were given: not broadcast, not unmixed, and with no weights for masks.
     model: ErrorModel
+    #: A and B, or the points, with their last two axes and before any broadcasting.
+    parts: tuple[Array, ...]
     export: Callable[[Array], Array]
     #: The sorted labels of the groups, or None.
     groups: Array | None
@@ -101,6 +104,9 @@ def regressions(
             own["A"].padded(n) + responses.padded(d),
             exact_places(n, own["A"].columns, options.exact_columns),
         )
+        scales = None
+        if not by_row and frameworks.computes_in_place():
+            scales, options = errors.traced_scales(options, n + d, exact)
         std, correlation = errors.of_columns(options._replace(**dict.fromkeys(by_row)), columns, exact, (a, b))
         for name, value in by_row.items():
             # What is under a mask may be negative.
@@ -121,8 +127,9 @@ def regressions(
             () if is_table else max(grids.leading_axes(A, rows_of["A"]), grids.leading_axes(B, rows_of["B"]), key=len)
         )
         yield Call(
-            replace(batch, min_rows=min_rows or 0),
+            replace(batch, min_rows=min_rows or 0, traced_scales=scales),
             model,
+            (a, b),
             export,
             _exported(found, groups),
             names=(own["A"].columns, responses.columns),
@@ -173,6 +180,7 @@ def planes(points: Any, neighbors: Any, weights: Any, groups: Any, viewpoint: An
         yield Call(
             batch,
             model,
+            (cloud,),
             export,
             _exported(found, groups),
             (names, ()),
@@ -185,7 +193,9 @@ def planes(points: Any, neighbors: Any, weights: Any, groups: Any, viewpoint: An
 def _viewpoint(value: Any, batch: Batch, names: tuple[Any, ...]) -> Array:
     """The viewpoint of each plane, in float64 and beside the data."""
     in_order = frames.with_rows_as if frames.ndim(value) == 1 else frames.with_columns_as
-    array = computed(arrays.as_array("viewpoint", dlpack.detached(in_order("viewpoint", value, names, "the points"))))
+    array = computed(
+        arrays.as_array("viewpoint", frameworks.detached(in_order("viewpoint", value, names, "the points")))
+    )
     shape, each = tuple(array.shape), (*batch.shape, batch.k)
     if shape[-1:] != (batch.k,) or _common(shape, each) != each or is_sparse(array) or errors.is_complex(array):
         raise ValueError(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ftls_gpu._common import frameworks
 from ftls_gpu._common.matrices import Array, is_cupy, is_dask, lazy_namespace, namespace, to_numpy
 from ftls_gpu._inputs import frames, labels, masks, row_covariances
 from ftls_gpu._inputs.column_options import accepted_errors, column_errors, on_host, shared_covariance, with_exact
@@ -45,6 +46,21 @@ def of_columns(
     return with_exact(std, exact, parts[1].shape[-1]), correlation
 
 
+def traced_scales(options: ModelOptions, k: int, exact: list[int]) -> tuple[Array, ModelOptions]:
+    """`Batch.traced_scales`, if the errors of the columns are traced; and the options that go with them."""
+    if frameworks.is_array(options.noise_cov):
+        raise TypeError("under a trace, a noise_cov that all rows share must be a constant; pass it as nested lists")
+    if not frameworks.is_array(std := options.noise_std):
+        return None, options
+    if tuple(std.shape) != (k,):
+        raise ValueError(f"{accepted_errors(k, f'(..., rows, {k})')}; got shape {tuple(std.shape)}")
+    xp = namespace(std)
+    # Which columns are exact must be known, so an error of zero gives each fit the status 3.
+    scales = 1 / xp.where(std > 0, xp.astype(std, xp.float64), math.nan)
+    is_exact = linalg.like(np.isin(np.arange(k), exact), std, xp.bool)
+    return xp.where(is_exact, 1.0, scales), options._replace(noise_std=np.ones(k))
+
+
 def as_table(name: str, errors: Array, given: Any, columns: Sequence[Any], parts: Sequence[Array]) -> Array:
     """Errors by row, with a row's k or k² entries along the last axis. ``given`` is the argument with its labels."""
     k = len(columns)
@@ -70,12 +86,12 @@ def as_table(name: str, errors: Array, given: Any, columns: Sequence[Any], parts
 def check_values(name: str, table: Array, weights: Array = None) -> None:
     """Refuse complex or negative weights or errors, and matrices that are no covariances.
 
-    Values are not checked on a GPU or in Dask's blocks, as that would take a wait or a read. There a bad one counts as
-    an infinity.
+    Values are not checked on a GPU, in Dask's blocks or under a trace, as that would take a wait or a read. There a bad
+    one counts as an infinity.
     """
     if is_complex(table):
         raise ValueError(f"{name} must be real numbers of at least 0; got complex numbers")
-    if is_cupy(table) or is_dask(table) or not math.prod(table.shape):
+    if is_cupy(table) or is_dask(table) or frameworks.is_array(table) or not math.prod(table.shape):
         return
     xp = namespace(table)
     if name == "noise_cov":

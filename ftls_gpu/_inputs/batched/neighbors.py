@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ftls_gpu._common import frameworks
 from ftls_gpu._common.matrices import Array, computed, is_cupy, is_dask, is_sparse, namespace, to_numpy
 from ftls_gpu._common.validation import checked_matrix, unmasked
 from ftls_gpu._inputs import arrays, frames
@@ -42,7 +43,8 @@ def neighbors(cloud: Array, value: Any) -> tuple[Groups | Neighbors, AsGiven | N
     if not xp.isdtype(index.dtype, "integral"):
         raise _not_integers(index.dtype)
     # On a GPU a check would be a wait, so the kernel makes it.
-    if index.shape[0] and not is_cupy(index) and (int(xp.min(index)) < -1 or int(xp.max(index)) > m):
+    is_known = not (is_cupy(index) or frameworks.is_array(index))
+    if index.shape[0] and is_known and (int(xp.min(index)) < -1 or int(xp.max(index)) > m):
         plane, place = np.argwhere(((host := to_numpy(index)) < -1) | (host > m))[0]
         raise _out_of_range(plane, place, host[plane, place], m)
     return Neighbors(index), None

@@ -11,10 +11,11 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from ftls_gpu._common import frameworks
 from ftls_gpu._common.matrices import Array, namespace
 from ftls_gpu._numerics.linalg import at_least, count, identity, like, nonzero_or_one
 from ftls_gpu._numerics.precision import ROUNDOFF
-from ftls_gpu._numerics.stacks import finite_or_zero, lengths, may_hold, select
+from ftls_gpu._numerics.stacks import finite_or_zero, is_first_largest, lengths, may_hold, select
 
 from .sums import Sums
 
@@ -29,6 +30,8 @@ _HIDDEN_GAIN = 1e-9
 _EXACT = 1e6
 
 _Fields = TypeVar("_Fields", "Point", "_Progress")
+# A trace cannot end when all members have, and holds the code of each step.
+_TRACED_STEPS = 6
 
 
 class Objective(Protocol):
@@ -108,8 +111,12 @@ class Newton(NamedTuple):
 
     def _continued(self, point: Point, progress: _Progress, steps: int) -> tuple[Point, _Progress]:
         xp, members = namespace(point.z), point.z.shape[0]
-        for step in range(steps):
+        is_traced = frameworks.is_array(point.z)
+        for step in range(_TRACED_STEPS if is_traced else steps):
             move, gain, progress = self._proposed(point, progress)
+            if is_traced:
+                point, progress = self._tried(point, progress, select(~progress.ended, move, 0), gain)
+                continue
             if not (going := count(~progress.ended)):
                 return point, progress
             point, progress = self._tried(point, progress, select(~progress.ended, move, 0), gain)
@@ -184,10 +191,9 @@ class Newton(NamedTuple):
     def _pivots(self, z: Array) -> Array:
         """For each hyperplane, a 1 in the entry that Gaussian elimination takes as its largest."""
         xp, planes, found = namespace(z), self._planes(z) * self.noisy[:, None, :], []
-        places = like(np.arange(len(self.free)), z, xp.int64)
         while True:
             first, planes = planes[:, :1, :], planes[:, 1:, :]
-            found.append(xp.astype(places == xp.argmax(xp.abs(first), axis=2)[:, :, None], z.dtype))
+            found.append(xp.astype(is_first_largest(xp.abs(first)), z.dtype))
             if not planes.shape[1]:
                 return xp.concat(found, axis=1)
             planes = planes - planes @ found[-1].mT * first / nonzero_or_one(first @ found[-1].mT)

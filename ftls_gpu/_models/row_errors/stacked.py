@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ftls_gpu._common import frameworks
 from ftls_gpu._common.matrices import Array, home, namespace
 from ftls_gpu._numerics import stored_rounding
 from ftls_gpu._numerics.linalg import identity, like, nonzero_or_one
@@ -73,7 +74,11 @@ def solve(batch: Batch, gathered: Gathered) -> Results:
 def _results(batch: Batch, found: Regressions, rows: Array, valid: Array, settled: Array) -> Results:
     status = select(settled, batch.xp.zeros_like(rows), int(Status.NOT_CONVERGED))
     status = select(rows >= batch.fewest_rows, status, int(Status.TOO_FEW_ROWS))
-    return members_of(batch, found, rows, settled) | {"status": select(valid, status, int(Status.NOT_FINITE))}
+    # Under a trace no search follows, so a fit that is in doubt keeps the best that was found.
+    usable = (
+        valid & (rows >= batch.fewest_rows) & (found.root_cost < math.inf) if frameworks.is_array(rows) else settled
+    )
+    return members_of(batch, found, rows, usable) | {"status": select(valid, status, int(Status.NOT_FINITE))}
 
 
 def deviations_of(batch: Batch, gathered: Gathered) -> tuple[Array, Array | None, Array]:

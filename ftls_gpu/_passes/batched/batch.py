@@ -15,6 +15,7 @@ import numpy as np
 
 from ftls_gpu._common.matrices import Array, dense, home, is_sparse, namespace
 from ftls_gpu._numerics import stacks
+from ftls_gpu._numerics.linalg import like
 from ftls_gpu._numerics.precision import DOUBLE, SINGLE, Precision
 from ftls_gpu._passes.error_model import ErrorModel
 from ftls_gpu._process.devices import moved_home
@@ -70,6 +71,8 @@ class Batch:
     #: If the errors of the columns are correlated: a unit upper triangular T, on the host, such that those of C T are
     #: independent. The model then describes C T.
     unmixing: Array = None
+    #: If the errors of the columns are traced, their reciprocals. The model then has errors of 1.
+    traced_scales: Array = None
 
     @property
     def xp(self) -> Any:
@@ -143,13 +146,18 @@ class Batch:
         begins, ends = self.bounds(np.arange(self.count))
         return ends - begins
 
+    def scales(self, prototype: Array) -> Array:
+        """`ErrorModel.scales`, beside ``prototype`` and in float64."""
+        scales = like(self.model.scales(self.k), prototype, namespace(prototype).float64)
+        return scales if self.traced_scales is None else scales * self.traced_scales
+
     def beside(self, host: Array) -> Array:
         """Move a host array to the library and device of the data."""
         return moved_home(host, self.parts[0])
 
     def empty_results(self) -> Results:
         (xp, device), k, d, dtype = home(self.parts[0]), self.k, self.d, self.dtype
-        real = xp.finfo(dtype).dtype
+        real = xp.float64 if self.precision is DOUBLE else xp.float32
         members: dict[str, Any] = {"cost": ((), xp.float64), "rows": ((), xp.int64), "status": ((), xp.int32)}
         if d:
             members |= {"x": ((k - d, d), dtype), "intercept": ((d,), dtype), "rank": ((), xp.int32)}

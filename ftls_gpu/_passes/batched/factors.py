@@ -15,9 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ftls_gpu._common import frameworks
 from ftls_gpu._common.matrices import Array, home, is_cupy, namespace, stored_entries
 from ftls_gpu._numerics.linalg import nonzero_or_one
-from ftls_gpu._numerics.stacks import select
+from ftls_gpu._numerics.stacks import is_first_largest, select
 from ftls_gpu._process import devices
 
 from .batch import Batch, Gathered, take_rows
@@ -53,6 +54,8 @@ def joined(pieces: Sequence[Factors]) -> Factors:
 
 
 def block_entries(batch: Batch) -> int:
+    if frameworks.is_array(batch.parts[0]):  # A trace would repeat the code for each block.
+        return 2**48
     if is_cupy(batch.parts[0]):
         # Every array operation is a launch, whatever its size, so blocks are as large as the free memory allows.
         return min(max(int(devices.free_bytes() / _GPU_BYTES_AN_ENTRY), _FEWEST_ENTRIES), _MOST_GPU_ENTRIES)
@@ -108,8 +111,7 @@ def centred(gathered: Gathered, intercept: bool) -> tuple[Array, Array]:
     if intercept and weights is None:
         origin = values[:, 0, :] + xp.sum(values - values[:, :1, :], axis=1) / values.shape[1]
     elif intercept:
-        is_heaviest = xp.arange(values.shape[1], device=home(values)[1]) == xp.argmax(weights, axis=1)[:, None]
-        heaviest = xp.sum(_laid_out_as(values, is_heaviest) * values, axis=1, keepdims=True)
+        heaviest = xp.sum(_laid_out_as(values, is_first_largest(weights)) * values, axis=1, keepdims=True)
         shares = _laid_out_as(values, weights / nonzero_or_one(xp.sum(weights, axis=1))[:, None])
         origin = heaviest[:, 0, :] + xp.sum(shares * (values - heaviest), axis=1)
     if intercept:

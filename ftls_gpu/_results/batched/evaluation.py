@@ -1,20 +1,21 @@
 """Many fits applied to rows: predictions and residuals; and their confidence intervals."""
 
-import contextlib
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from ftls_gpu._common import frameworks
 from ftls_gpu._common.matrices import Array, computed, dense, float_types, is_dask, lazy_namespace, namespace, to_numpy
 from ftls_gpu._inputs import dimensions, door, frames, labels, masks
 from ftls_gpu._inputs.batched import grids
 from ftls_gpu._inputs.batched.groups import places_among
-from ftls_gpu._models.distances import stacked_residuals
-from ftls_gpu._numerics.linalg import identity, is_complex
+from ftls_gpu._models import applied
+from ftls_gpu._numerics.linalg import is_complex
 from ftls_gpu._process.devices import moved_home
+from ftls_gpu._results import live
 from ftls_gpu._results.uncertainty import checked_level, quantiles
 
 from . import row_index
@@ -25,49 +26,23 @@ Result = Any
 _SAVED_EARLIER = "these fits were saved by a release that did not keep {}; fit again"
 
 
-class _Paired(NamedTuple):
-    """Rows beside their fits, as a stack in double precision. A table's rows are each a stack of one."""
-
-    #: Turns (..., r, d) into the caller's shape, type and library.
-    published: Callable[[Array], Array]
-    #: (..., n, d) and (..., 1, d).
-    x: Array
-    intercept: Array
-    #: (..., r, n) and, if it was given, (..., r, d).
-    A: Array
-    B: Array = None
-
-    def predictions(self) -> Array:
-        if self.x.shape[-2] > 1 and not is_dask(self.A):
-            return self.A @ self.x + self.intercept
-        return sum(self.A[..., j, None] * self.x[..., None, j, :] for j in range(self.x.shape[-2])) + self.intercept
-
-
 def predict(fits: Result, A: Any, groups: Any) -> Array:
-    with _paired(fits, {"A": A}, groups) as rows:
-        return rows.published(rows.predictions())
+    return _applied(fits, {"A": A}, groups)
 
 
 def residuals(fits: Result, A: Any, B: Any, groups: Any) -> Array:
-    if (model := fits._model) is None:
+    if fits._errors is None:
         raise ValueError(_SAVED_EARLIER.format("their errors, which residuals need"))
-    if change := fits._change:
-        raise ValueError(change)
-    tables = {name: table for name in ("weights", "by_row") if (table := getattr(model, name)) is not None}
-    with _paired(fits, {"A": A, "B": B}, groups) as rows, np.errstate(invalid="ignore"):
-        xp, d, misses = namespace(rows.x), rows.x.shape[-1], rows.B - rows.predictions()
-        tables = {name: _for_rows(fits, table, rows.x, misses.shape[:-1]) for name, table in tables.items()}
-        normals = xp.concat([rows.x, xp.broadcast_to(-identity(d, rows.x), (*rows.x.shape[:-2], d, d))], axis=-2)
-        found = stacked_residuals(replace(model, **tables), normals, misses)
-        if "weights" in tables:  # A row of weight zero may hold anything.
-            found = lazy_namespace(found).where(tables["weights"] > 0, found, 0)
-        return rows.published(found)
+    return _applied(fits, {"A": A, "B": B}, groups)
 
 
 def conf_int(fits: Result, level: Any) -> Array:
     level, lead = checked_level(level), tuple(fits.status.shape)
     names = "x", "stderr", "intercept", "intercept_stderr", "rows", "rank"
-    with door.admitted({name: grids.bare(getattr(fits, name)) for name in names}) as (plain, export):
+    with door.admitted({name: frameworks.detached(grids.bare(getattr(fits, name))) for name in names}) as (
+        plain,
+        export,
+    ):
         xp, (x, stderr, intercept, intercept_stderr, rows, rank) = namespace(plain["x"]), plain.values()
         if is_complex(x):
             raise TypeError("conf_int needs real fits, as complex numbers have no order; use stderr")
@@ -96,35 +71,43 @@ def parameter_names(fits: Result) -> list[str]:
     return [response + row for row in rows for response in responses]
 
 
-@contextlib.contextmanager
-def _paired(fits: Result, data: Mapping[str, Any], groups: Any) -> Iterator[_Paired]:
+def _applied(fits: Result, data: Mapping[str, Any], groups: Any) -> Array:
+    """The residuals of A and B, or the predictions of A alone."""
     if (groups is None) != (fits.groups is None):
         needs = "these fits are of groups, so give each row's label as groups="
         raise ValueError(needs if groups is None else "these fits are not one for each group, so leave out groups")
-    lead, is_vector = tuple(fits.status.shape), fits.x.ndim == fits.status.ndim + 1
-    (n, d), (data, grid) = (*fits.x.shape[len(lead) :], 1)[:2], _in_order(fits, data, groups)
+    grid, is_table = None, _is_table(fits, data["A"])
+    if not all(frameworks.is_array(value) for value in data.values()):
+        data, grid = _in_order(fits, data, groups)
+    if live.is_needed(fits.x, *data.values()):
+        places = None if groups is None else places_among(groups, np.zeros((len(data["A"]), 0)), fits.groups)
+        return live.of_many(fits, places, is_table, *data.values())
     members = {"the fits": grids.bare(fits.x), "their intercepts": grids.bare(fits.intercept)}
     with door.admitted(members | {name: masks.gaps_as_nan(name, value) for name, value in data.items()}) as call:
         xp, (dtype, wide) = namespace(call.arrays["the fits"]), float_types(call.arrays)
         x, intercept, *tables = (_widened(array, wide) for array in call.arrays.values())
-        x, intercept = xp.reshape(x, (*lead, n, d)), xp.reshape(intercept, (*lead, 1, d))
-        is_table = _is_table(fits, tables[0])
-        is_flat = is_vector and not is_table
-        tables = [each[..., None] if each.ndim == 1 or (at and is_flat) else each for at, each in enumerate(tables)]
         if groups is not None:
             places = moved_home(places_among(groups, tables[0], fits.groups), x)
             x, intercept = xp.take(x, places, axis=0), xp.take(intercept, places, axis=0)
-        for name, table, columns in zip(data, tables, (n, d), strict=False):
-            rows = None if is_table else tables[0].shape[-2]
-            _check_shape(name, tuple(table.shape), tuple(x.shape[:-2]), rows, columns)
+        rows = applied.paired(x, intercept, fits.status.ndim, is_table, tables)
+        with np.errstate(invalid="ignore"):
+            found = rows.shaped(_residuals(fits, rows) if "B" in data else rows.predictions())
+        found = found.astype(dtype) if is_dask(found) else call.export(xp.astype(found, dtype, copy=False))
+    return grid.by_row(found, {} if rows.is_vector else {grids.RESPONSE: fits._responses}) if grid else found
 
-        def published(found: Array) -> Array:
-            found = found[:, 0, :] if is_table else found
-            found = found[..., 0] if is_vector else found
-            found = found.astype(dtype) if is_dask(found) else call.export(xp.astype(found, dtype, copy=False))
-            return grid.by_row(found, {} if is_vector else {grids.RESPONSE: fits._responses}) if grid else found
 
-        yield _Paired(published, x, intercept, *(table[:, None, :] if is_table else table for table in tables))
+def _residuals(fits: Result, rows: applied.Paired) -> Array:
+    if change := fits._change:
+        raise ValueError(change)
+    xp, model = namespace(rows.x), fits._model
+    tables = {name: table for name in ("weights", "by_row") if (table := getattr(model, name)) is not None}
+    tables = {
+        name: xp.astype(rows.for_rows(moved_home(computed(table), rows.x)), xp.float64, copy=False)
+        for name, table in tables.items()
+    }
+    found = rows.residuals(replace(model, **tables))
+    # A row of weight zero may hold anything.
+    return lazy_namespace(found).where(tables["weights"] > 0, found, 0) if "weights" in tables else found
 
 
 def _in_order(fits: Result, data: Mapping[str, Any], groups: Any) -> tuple[dict[str, Any], grids.Grid | None]:
@@ -153,7 +136,7 @@ def _in_order(fits: Result, data: Mapping[str, Any], groups: Any) -> tuple[dict[
 
 def _is_table(fits: Result, A: Array) -> bool:
     """Whether each row of A has a fit of its own."""
-    if fits._layout is None and fits.groups is None and A.ndim < 3 and fits.status.ndim == 1:
+    if fits._layout is None and fits.groups is None and np.ndim(A) < 3 and fits.status.ndim == 1:
         raise ValueError(_SAVED_EARLIER.format("whether they are of windows or of a stack"))
     return fits._layout == "windows" or fits.groups is not None
 
@@ -161,29 +144,3 @@ def _is_table(fits: Result, A: Array) -> bool:
 def _widened(array: Array, wide: Any) -> Array:
     array = dense(array)
     return array.astype(wide) if is_dask(array) else namespace(array).astype(array, wide, copy=False)
-
-
-def _check_shape(name: str, shape: tuple[int, ...], lead: tuple[int, ...], rows: int | None, columns: int) -> None:
-    """``rows`` is None for a table."""
-    if rows is None and shape != (*lead, columns):
-        raise ValueError(
-            f"{name} must have {lead[0]} rows, one for each fit or label, and {columns} columns; got shape {shape}"
-        )
-    if rows is not None and (shape[-2:] != (rows, columns) or not _broadcast(shape[:-2], lead)):
-        raise ValueError(f"{name} must be a stack like the one that was fitted, {(*lead, rows, columns)}; got {shape}")
-
-
-def _broadcast(one: tuple[int, ...], other: tuple[int, ...]) -> bool:
-    return all(a == b or 1 in (a, b) for a, b in zip(one[::-1], other[::-1], strict=False))
-
-
-def _for_rows(fits: Result, table: Array, x: Array, shape: tuple[int, ...]) -> Array:
-    """The fits' weights or errors, for rows of this shape."""
-    table = moved_home(computed(table), x)
-    table = table if fits._layout == "stack" else table[:, None, :]
-    rows, own = (shape[-1], table.shape[-2]) if fits._layout == "stack" else (shape[0], table.shape[0])
-    if rows != own:
-        raise ValueError(
-            f"A has {rows} rows, but the fits have weights or errors for {own}; pass the rows that were fitted"
-        )
-    return namespace(x).astype(table, namespace(x).finfo(x.dtype).dtype, copy=False)

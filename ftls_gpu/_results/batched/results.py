@@ -3,13 +3,16 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from ftls_gpu._common import frameworks
 from ftls_gpu._common.errors import AccuracyWarning, warn
 from ftls_gpu._common.matrices import Array, computed, namespace, sample_of
 from ftls_gpu._common.validation import has_mask, unmasked
+from ftls_gpu._gradients.live import refusing
 from ftls_gpu._inputs import custody, dimensions, frames
 from ftls_gpu._inputs.door import admitted
+from ftls_gpu._models import applied
 from ftls_gpu._passes.error_model import ErrorModel
-from ftls_gpu._results import storage
+from ftls_gpu._results import live, storage
 
 from . import evaluation, row_index, tables
 
@@ -20,7 +23,7 @@ class _Fits:
     status: Array
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"format": storage.FORMAT} | vars(self)
+        return {"format": storage.FORMAT} | {name: frameworks.detached(value) for name, value in vars(self).items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(storage.without_format(state))
@@ -28,7 +31,7 @@ class _Fits:
     @property
     def ok(self) -> Array:
         """Whether each fit was solved: ``status == 0``."""
-        if frames.is_xarray(self.status):
+        if frameworks.is_array(self.status) or frames.is_xarray(self.status):
             return self.status == 0
         with admitted({"status": self.status}) as call:
             return call.export(call.arrays["status"] == 0)
@@ -75,6 +78,8 @@ class BatchedTLSResult(_Fits):
     _layout: str | None = field(default=None, repr=False)
     #: The fields of the `ErrorModel`, whose large arrays are the caller's own.
     _errors: dict[str, Any] | None = field(default=None, repr=False)
+    #: The weights and errors in their framework, if derivatives are taken through the fits. They are not stored.
+    _live_errors: Any = field(default=None, repr=False)
     _fingerprints: custody.Fingerprints = field(default=(), repr=False)
     #: The `_change` that was found when the result was stored.
     _lost: str | None = field(default=None, repr=False)
@@ -90,7 +95,11 @@ class BatchedTLSResult(_Fits):
     __module__ = "ftls_gpu"
 
     def __getstate__(self) -> dict[str, Any]:
-        state = super().__getstate__() | {"_index": row_index.stored(self._index), "_fingerprints": ()}
+        state = super().__getstate__() | {
+            "_index": row_index.stored(self._index),
+            "_fingerprints": (),
+            "_live_errors": None,
+        }
         if model := self._model:
             if change := self._change:
                 warn(AccuracyWarning(f"the stored fits will have no residuals: {change}"))
@@ -109,7 +118,7 @@ class BatchedTLSResult(_Fits):
 
     def conf_int(self, level: float = 0.95) -> Array:
         """Shaped (..., parameters, 2): (low, high) for ``x.ravel()`` and then any intercepts, as in `TLSResult`."""
-        return evaluation.conf_int(self, level)
+        return refusing("conf_int", evaluation.conf_int(self, level), self.x)
 
     def predict(self, A: Any, *, groups: Any = None) -> Array:
         """``A @ x + intercept``, with each row's own fit. A row with a NaN gets NaN.
@@ -176,6 +185,8 @@ class PlaneResult(_Fits):
     threshold: Array | None = None
     #: How many usable rows each robust fit has left out.
     _outliers: Array | None = field(default=None, repr=False)
+    #: If derivatives are taken through the planes, what rounding took from the centroid.
+    _remainder: Array | None = field(default=None, repr=False)
     #: The dimensions of the points, if they came from xarray; and the name, size and labels of each axis of the planes.
     _dims: tuple[Any, ...] = field(default=(), repr=False)
     _planes: dimensions.PlainAxes = field(default=(), repr=False)
@@ -193,6 +204,8 @@ class PlaneResult(_Fits):
         One plane takes any shape (..., k). Many planes take one point each, shaped as `centroid`, or with one more
         axis, (..., r, k), r points each. Leading axes broadcast.
         """
+        if frameworks.is_array(points) and live.is_needed(self.axes, points):
+            return live.distances(self, points)
         dimensions.check_not_transposed("points", points, self._dims, "the fitted points had")
         own = dimensions.axes(points)
         leading = own[: -2 if len(own) > self._centre.ndim else -1]
@@ -200,18 +213,16 @@ class PlaneResult(_Fits):
         points = frames.with_columns_as("points", points, self._coordinates, "the points that were fitted")
         if len(getattr(points, "shape", ())) == 1:
             points = frames.with_rows_as("points", points, self._coordinates, "the points that were fitted")
-        with admitted({"the plane": self.axes, "its centroid": self._centre, "points": points}) as call:
+        if live.is_needed(self.axes, points):
+            return live.distances(self, points)
+        with admitted(
+            {"the plane": frameworks.detached(self.axes), "its centroid": self._centre, "points": points}
+        ) as call:
             axes, centre, points = call.arrays.values()
             points = unmasked("points", computed(points)) if has_mask(sample_of(points)) else points
-            xp, normal, shape = namespace(axes), axes[..., -1, :], tuple(centre.shape)
-            if points.ndim > len(shape):
-                normal, centre = normal[..., None, :], centre[..., None, :]
-            sizes = zip(points.shape[::-1], centre.shape[::-1], strict=False)
-            if points.shape[-1:] != shape[-1:] or any(a != b and 1 not in (a, b) for a, b in sizes):
-                raise ValueError(
-                    f"points must have shape {shape} for one point to a plane, or {(*shape[:-1], 'r', shape[-1])} for "
-                    f"r to each; got {points.shape}"
-                )
+            xp, (normal, centre) = namespace(axes), applied.beside_points(points, axes[..., -1, :], centre)
             single = points.dtype == axes.dtype == xp.float32
             distances = xp.sum((points - centre) * normal, axis=-1)
-            return call.export(xp.astype(distances, xp.float32) if single else distances)
+            return refusing(
+                "these points", call.export(xp.astype(distances, xp.float32) if single else distances), self.axes
+            )

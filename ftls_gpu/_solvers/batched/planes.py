@@ -52,4 +52,4 @@ def _upright(batch: Batch, found: Spectra) -> Array:
     level, leading = xp.max(xp.abs(axes), axis=2) - slack[:, None], axes[:, :, 0]
     for j in range(1, batch.k):
         leading = xp.where(xp.abs(axes[:, :, j]) >= level, axes[:, :, j], leading)
-    return axes * xp.sign(leading)[:, :, None] + 0.0
+    return select(leading >= 0, axes, -axes) + 0.0

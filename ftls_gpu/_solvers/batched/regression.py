@@ -61,7 +61,7 @@ class _WayBack(NamedTuple):
 
     @classmethod
     def of(cls, batch: Batch, x: Array) -> "_WayBack":
-        n, scales, t = batch.k - batch.d, like(batch.model.scales(batch.k), x, namespace(x).float64), batch.unmixing
+        n, scales, t = batch.k - batch.d, batch.scales(x), batch.unmixing
         return cls(n, scales, *((None, None) if t is None else (like(t, x), like(np.linalg.inv(t[n:, n:]), x))))
 
     def solution(self, x: Array) -> Array:

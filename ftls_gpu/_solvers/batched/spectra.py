@@ -65,7 +65,7 @@ def of(batch: Batch, factors: Factors, fits: Array) -> Spectra:
     xp, model = namespace(factors.r), batch.model
     e, roundoff = model.exact, batch.precision.roundoff
     order = np.argsort(model.std > 0, kind="stable")
-    lead, scales = factors.r[:, 0, :1], like(model.scales(batch.k), factors.r)
+    lead, scales = factors.r[:, 0, :1], batch.scales(factors.r)
     mean, r = factors.origin + factors.r[:, 0, 1:] / nonzero_or_one(lead), factors.r[:, 1:, 1:]
     r = (r if batch.unmixing is None else r @ like(batch.unmixing, r)) * scales
 

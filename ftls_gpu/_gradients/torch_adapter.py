@@ -1,0 +1,91 @@
+"""What PyTorch's own operations do not give: moments that keep no copy of the rows, and a refusal to differentiate."""
+
+from collections.abc import Callable, Iterator
+from itertools import product
+from typing import Any
+
+import torch
+
+from ftls_gpu._common.frameworks import is_dual, is_traced
+from ftls_gpu._common.matrices import Array
+
+from . import moments as formula
+
+# On the host a block's temporaries stay in the cache. On a GPU, blocks hide the launches.
+_HOST_ENTRIES, _DEVICE_ENTRIES = 2**17, 2**23
+
+
+def moments(rows: formula.Rows) -> Array:
+    given = [array for array in (*rows.parts, rows.weights) if array is not None]
+    if any(is_traced(array) or is_dual(array) for array in given):
+        return formula.of(rows)
+    return _Moments.apply(rows.centre, rows.used, rows.intercept, rows.weights, *rows.parts)
+
+
+def compiled(function: Callable[..., Any], constants: tuple[int, ...]) -> Callable[..., Any]:
+    return function
+
+
+def refusing(value: Array, live: Array, message: str) -> Array:
+    """The value, with an error in place of its derivative with respect to ``live``."""
+    if torch.compiler.is_compiling():  # The derivatives of all outputs are compiled, whether they are used or not.
+        return value
+    return _Refusal.apply(value, live, message)
+
+
+class _Moments(torch.autograd.Function):  # type: ignore[misc]
+    """`moments.of`, a block at a time. Its backward pass holds only the gradient, and can itself be differentiated."""
+
+    @staticmethod
+    def forward(context: Any, centre: Array, used: Array, intercept: bool, weights: Array, *parts: Array) -> Array:
+        context.intercept, rows = intercept, formula.Rows(parts, weights, used, centre, intercept)
+        context.save_for_backward(centre, used, weights, *parts)
+        total = centre.new_zeros((centre.shape[0], *[centre.shape[1] + intercept] * 2))
+        for fits, some in _blocks(rows):
+            total[fits] += formula.of(rows.block(fits, some))
+        return total
+
+    @staticmethod
+    def backward(context: Any, cotangent: Array) -> tuple[Array, ...]:
+        centre, used, weights, *parts = context.saved_tensors
+        rows, inputs = formula.Rows(tuple(parts), weights, used, centre, context.intercept), (weights, *parts)
+        wanted = zip(inputs, context.needs_input_grad[3:], strict=True)
+        gradients = [cotangent.new_empty(each.shape, dtype=each.dtype) if needed else None for each, needed in wanted]
+        symmetric = cotangent + cotangent.mT
+        for fits, some in _blocks(rows):
+            pieces = formula.pulled_back(rows.block(fits, some), symmetric[fits], gradients[0] is not None)
+            for gradient, piece in zip(gradients, pieces, strict=True):
+                if gradient is not None:
+                    gradient[fits, some] = piece
+        return None, None, None, *gradients
+
+
+class _Refusal(torch.autograd.Function):  # type: ignore[misc]
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(value: Array, live: Array, message: str) -> Array:
+        return value.clone()
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Any, ...], output: Array) -> None:
+        context.message = inputs[2]
+        context.save_for_forward(output)
+
+    @staticmethod
+    def backward(context: Any, cotangent: Array) -> None:
+        raise NotImplementedError(context.message)
+
+    @staticmethod
+    def jvp(context: Any, _: Array, tangent: Array, __: None) -> Array:
+        # Forward mode finds the tangent of every member, so an error would stop those that have one.
+        return context.saved_tensors[0] * float("nan")
+
+
+def _blocks(rows: formula.Rows) -> Iterator[tuple[slice, slice]]:
+    (fits, height, _), k = rows.parts[0].shape, rows.centre.shape[1]
+    entries = _HOST_ENTRIES if rows.centre.device.type == "cpu" else _DEVICE_ENTRIES
+    down = min(max(entries // k, 4 * k), height)
+    across = max(entries // (k * down), 1)
+    for first, top in product(range(0, fits, across), range(0, height, down)):
+        yield slice(first, first + across), slice(top, top + down)

@@ -52,6 +52,16 @@ class Fits:
         self.freedom = np.maximum(to_numpy(result.rows) - to_numpy(result.rank) - has_intercept, 0) * d
         self.freedom[np.isnan(self.values).all(axis=1)] = 0
 
+    def intervals(self) -> Array:
+        """The 95% intervals, shaped (fits, parameters, 2). A complex parameter's is centred on its real part."""
+        if self.values.dtype.kind != "c":
+            return to_numpy(self.result.conf_int())
+        import scipy.special
+
+        freedom = np.inf if self.data.model.get("absolute_noise") else self.freedom[:, None]
+        reach = scipy.special.stdtrit(freedom, 0.975) * self.stderr
+        return np.stack([self.values.real - reach, self.values.real + reach], axis=-1)
+
     def key_columns(self) -> list[tuple[str, Any]]:
         """The columns that tell the fits apart, as NumPy or Arrow arrays. Rows are the file's own, from 1.
 

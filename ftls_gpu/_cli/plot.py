@@ -121,17 +121,16 @@ def _band(fit: TLSResult, data: Dataset, grid: Array) -> Array | None:
 
 
 def save_many(path: str, fits: Fits) -> None:
-    """Draw a panel for each parameter, with its value and 95% interval in each fit. Complex fits have no intervals."""
+    """Draw a panel for each parameter, with its value and 95% interval in each fit."""
     from matplotlib.figure import Figure
 
     count, shown, is_real = len(fits.values), min(len(fits.names), _MAX_PANELS), fits.values.dtype.kind != "c"
-    intervals = to_numpy(fits.result.conf_int()) if is_real else np.full((count, shown, 2), np.nan)
     figure = Figure(figsize=(10, 1.2 + 2.4 * shown), layout="constrained")
     panels = figure.subplots(shown, 1, sharex=True, squeeze=False)[:, 0]
     for axes, name in zip(panels, fits.names, strict=False):
         _label(axes, "", _shown(name))
-    drawn, notes = (_draw_by_row if fits.by_row else _draw_by_fit)(panels, fits, intervals)
-    notes.insert(0, f"{drawn:,} of " * (drawn < count) + f"{count:,} fits" + " with 95% intervals" * is_real)
+    drawn, notes = (_draw_by_row if fits.by_row else _draw_by_fit)(panels, fits, fits.intervals())
+    notes.insert(0, f"{drawn:,} of " * (drawn < count) + f"{count:,} fits with 95% intervals")
     notes += [f"{shown} of {len(fits.names)} parameters"] * (shown < len(fits.names))
     _write(figure, path, notes + ["real parts"] * (not is_real))
 

@@ -91,7 +91,10 @@ def test_times_may_be_named_as_a_predictor(ftls):
 def test_complex_fits_are_drawn(ftls):
     np.save("data.npy", np.c_[STEPS, x, y * (1 + 1j)])
     for flags in (), ("--times", 1):
-        assert ftls.solve("data.npy", "--window", 12, "--plot", *flags)["conf_int"] is None
+        assert ftls.solve("data.npy", "--window", 12, "--plot", "fit.svg", *flags)["conf_int"] is None
+        picture = Path("fit.svg").read_text(encoding="utf-8")
+        assert "with 95% intervals" in picture
+        assert "fill-opacity: 0.18" in picture
 
 
 @pytest.mark.parametrize(

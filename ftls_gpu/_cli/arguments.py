@@ -10,6 +10,8 @@ from typing import Any, get_args
 def with_flags(text: str) -> str:
     """Rewrite the options in a message of the library as the command's flags."""
     text = text.replace("weights='proportional'", "--proportional").replace("pass a rank of", "pass a --rank of")
+    text = text.replace("intrinsic_scatter=True", "--intrinsic-scatter")
+    text = re.sub(r"(?<=or a larger )threshold|(?<=\d; give a larger )one$", "--threshold", text)
     text = re.sub(r"noise_std for each entry|(?<=its own errors with )noise_std", "--noise-columns", text)
     choices = r"\b(uncertainty|method|nongeneric)=('[\w-]+'(?: or '[\w-]+')*)"
     return re.sub(choices, lambda found: f"--{found[1]} " + found[2].replace("'", ""), text)

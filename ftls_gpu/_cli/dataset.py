@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ftls_gpu._common.matrices import Matrix, dense
+from ftls_gpu._common.matrices import Array, Matrix, computed, dense, to_numpy
 from ftls_gpu._files import formats as files
 from ftls_gpu._files.cells.spelling import is_unnamed
 from ftls_gpu._files.table import BLANK, CHOOSE, INDEX, ROW_NUMBERS, TEXT, ReadOptions, Table, listed
@@ -58,10 +58,17 @@ class Dataset(NamedTuple):
     #: All that the files hold, if the rows are to be written out again.
     columns: Sequence[Column] = ()
 
-    def used_rows(self) -> int:
-        """How many rows have a weight above zero."""
+    def used_rows(self, inliers: Array | None) -> int:
+        """How many rows were fitted: the ``inliers`` of a robust fit, or else those with a weight above zero."""
+        if inliers is not None:
+            return int(to_numpy(inliers).sum())
         weights = self.model.get("weights")
         return int(self.A.shape[0] if weights is None or isinstance(weights, str) else (weights > 0).sum())
+
+    def outliers(self, inliers: Array) -> Array:
+        """For each row, whether a robust fit left it out though its weight is above zero. The result is on the host."""
+        weights, left_out = self.model.get("weights"), ~to_numpy(inliers)
+        return left_out if weights is None or isinstance(weights, str) else left_out & computed(weights > 0)
 
     def freedom(self, rows: int, rank: int) -> int:
         """The degrees of freedom that a fit of this rank leaves to so many rows."""

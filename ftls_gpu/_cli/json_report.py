@@ -17,10 +17,13 @@ def of_fit(fit: TLSResult, data: Dataset) -> str:
     report |= {"device": _device(fit.x), **_members(fit, "intercept", "residual_variance")}
     report |= _members(fit, "stderr", "intercept_stderr")
     report |= {"predictors": data.predictors, "responses": data.responses}
-    report |= {"rows": (rows := data.used_rows()), "degrees_of_freedom": data.freedom(rows, fit.rank)}
+    report |= {"rows": (rows := data.used_rows(fit.inliers)), "degrees_of_freedom": data.freedom(rows, fit.rank)}
     has_errors = "stderr" in report
     report["uncertainty"] = fit.uncertainty if has_errors else None
     report["conf_int"] = _plain(fit.conf_int()) if has_errors and fit.x.dtype.kind != "c" else None
+    report |= _members(fit, "scatter", "scatter_interval", "threshold")
+    if fit.inliers is not None:
+        report |= {"outliers": int(data.outliers(fit.inliers).sum()), "inliers": to_numpy(fit.inliers).tolist()}
     return json.dumps(report | {name: value for name, value in _members(fit, "p_value").items() if value is not None})
 
 
@@ -32,6 +35,9 @@ def of_fits(fits: Fits) -> str:
     report |= _members(result, "rows", "status", "ok") | {"degrees_of_freedom": _plain(fits.freedom)}
     report["conf_int"] = _plain(result.conf_int()) if result.x.dtype.kind != "c" else None
     report["groups"] = None if fits.labels is None else fits.labels.tolist()
+    if result.inliers is not None:
+        report |= {name: _plain(values) for name, values in fits.robust_columns}
+        report["inliers"] = to_numpy(result.inliers).tolist()
     if fits.by_row:
         report["row"] = fits.own_rows().tolist()
         if times := fits.data.times:
@@ -57,7 +63,7 @@ def _members(result: Any, *names: str) -> dict[str, Any]:
 
 
 def _plain(values: Array) -> object:
-    values = np.asarray(values) if isinstance(values, float) else to_numpy(values)
+    values = np.asarray(values) if isinstance(values, float | tuple) else to_numpy(values)
     if values.dtype.kind == "c":
         return {"real": _plain(values.real), "imag": _plain(values.imag)}
     return np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()  # JSON has no infinity.

@@ -11,15 +11,19 @@ from .arguments import with_flags
 
 # An argument that is also an ordinary word counts only as the subject of a message.
 _ARGUMENT = re.compile(
-    r"^(?:window|times|groups|weights|rank|lam|eps)(?= (?:must|has|needs) )"
-    r"|(?<![\w'])(?:min_rows|noise_std|noise_cov|absolute_noise|exact_columns|fit_intercept)(?![\w'=])"
+    r"^(?:window|times|groups|weights|rank|lam|eps|robust)(?= (?:must|has|needs) )"
+    r"|(?<![\w'])(?:min_rows|noise_std|noise_cov|absolute_noise|exact_columns|fit_intercept|intrinsic_scatter)(?![\w'=])"
 )
 
 
 @contextlib.contextmanager
 def naming_flags(options: argparse.Namespace) -> Iterator[None]:
     """Replace the arguments that an error of the library names by the flags that gave them."""
-    flags = {"groups": "--group", "fit_intercept": "--intercept"}
+    flags = {
+        "groups": "--group",
+        "fit_intercept": "--intercept",
+        "robust": "--robust" if options.robust else "--threshold",
+    }
     if options.noise_columns:
         flags |= {"noise_std": "--noise-columns", "noise_cov": "--noise-columns with --correlation"}
     try:

@@ -51,6 +51,17 @@ class Fits:
         ]
         self.freedom = np.maximum(to_numpy(result.rows) - to_numpy(result.rank) - has_intercept, 0) * d
         self.freedom[np.isnan(self.values).all(axis=1)] = 0
+        #: Each robust fit's threshold and number of outliers, as named columns. Ordinary fits have neither.
+        self.robust_columns: list[tuple[str, Array]] = []
+        if result.inliers is not None:
+            self.robust_columns = [("threshold", to_numpy(result.threshold)), ("outliers", self._outliers())]
+
+    def _outliers(self) -> Array:
+        """Count the outliers in each group. A group with no fit has no inliers, but no outliers either."""
+        assert self.data.groups
+        assert self.labels is not None
+        places = np.searchsorted(self.labels, self.data.groups.values[self.data.outliers(self.result.inliers)])
+        return np.bincount(places, minlength=len(self.labels)) * np.isfinite(to_numpy(self.result.cost))
 
     def intervals(self) -> Array:
         """The 95% intervals, shaped (fits, parameters, 2). A complex parameter's is centred on its real part."""
@@ -97,6 +108,7 @@ class Fits:
         yield from ((f"{name}_stderr", self.stderr[:, place]) for place, name in enumerate(self.names))
         for member in "cost", "residual_variance", "rank", "rows", "status":
             yield member, to_numpy(getattr(self.result, member))
+        yield from self.robust_columns
         yield from self.end_labels()
 
     def summary(self) -> str:
@@ -104,6 +116,8 @@ class Fits:
         places, which = self._printed()
         columns = [(name, _cells(values.take(places))) for name, values in self.key_columns() + self.end_labels()]
         columns.append(("rows", [f"{rows:,}" for rows in to_numpy(self.result.rows)[places]]))
+        for name, values in self.robust_columns:
+            columns.append((name, [format(value, "," if name == "outliers" else ".5g") for value in values[places]]))
         for place in shown:
             columns.append((self.names[place], [f"{value:.8g}" for value in self.values[places, place]]))
             columns.append(("std error", [f"{error:.5g}" for error in self.stderr[places, place]]))

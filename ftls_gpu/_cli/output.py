@@ -19,11 +19,13 @@ def save(path: str, data: Dataset, fit: TLSResult, A: Matrix, B: Matrix) -> None
     m, n = A.shape
     corrected, fitted = list(map(brought_back, fit.corrected(A, B))), brought_back(fit.predict(A))
     residuals = brought_back(B) - fitted
-    columns, noisy = list(data.columns), _noisy(data)
+    columns, noisy = list(data.columns), _noisy(data, fit)
     columns += [Column(f"{name}_corrected", corrected[0], i) for i, name in enumerate(data.predictors) if noisy[i]]
     columns += [Column(f"{name}_corrected", corrected[1], j) for j, name in enumerate(data.responses) if noisy[n + j]]
     for j, name in enumerate(data.responses):
         columns += [Column(f"{name}_fitted", fitted, j), Column(f"{name}_residual", residuals, j)]
+    if fit.inliers is not None:
+        columns.append(Column("outlier", data.outliers(fit.inliers)))
     if data.table.gaps:
         columns.append(Column("row", data.table.own_rows(np.arange(m)) + 1))
 
@@ -71,8 +73,8 @@ def real_columns(name: str, values: Array) -> list[tuple[str, Array]]:
     return [(name, values)]
 
 
-def _noisy(data: Dataset) -> Array:
-    """For each column of A and then of B, whether it has any error."""
+def _noisy(data: Dataset, fit: TLSResult) -> Array:
+    """For each column of A and then of B, whether it has any error or an intrinsic scatter."""
     k = len(data.predictors) + len(data.responses)
     noisy: Array = np.ones(k, bool)
     std, covariance = data.model["noise_std"], data.model["noise_cov"]
@@ -85,4 +87,5 @@ def _noisy(data: Dataset) -> Array:
         # A covariance across rows is ordered column after column.
         noisy = variances.any(axis=0) if variances.ndim == 2 else variances.reshape(k, -1).any(axis=1)
     noisy[data.model["exact_columns"]] = False
+    noisy[-1] |= fit.scatter is not None
     return noisy

@@ -12,11 +12,14 @@ from ftls_gpu._common.matrices import Array, Matrix, computed, dense, namespace,
 from ftls_gpu._files import writing
 from ftls_gpu._files.escaping import printable
 
+from . import plot_outliers
 from .dataset import Dataset
 from .many import Fits, as_text
 from .output import brought_back, on_host
 
 _MAX_POINTS, _MAX_ERRORS, _MAX_PANELS, _MAX_LABELS, _MAX_NAME = 5000, 500, 4, 40, 60
+#: So many outliers are drawn besides the evenly spaced rows.
+_MAX_OUTLIERS = 500
 #: Matplotlib has ten colours for lines.
 _MAX_GROUPS, _MAX_ROW_LABELS = 10, 6
 _FORMATS = (".png", ".svg", ".pdf", ".jpg")
@@ -35,51 +38,100 @@ def save(path: str, data: Dataset, fit: TLSResult, fitted_A: Matrix, fitted_B: M
     from matplotlib.figure import Figure
 
     (m, n), d = data.A.shape, len(data.responses)
-    step, shown = -(-m // _MAX_POINTS), min(d, _MAX_PANELS)
-    A, B = computed(data.A[::step]), on_host(data.B[::step]).real
+    outliers = None if fit.inliers is None else data.outliers(fit.inliers)
+    rows, shown = _drawn_rows(m, outliers), min(d, _MAX_PANELS)
+    is_outlier = np.zeros(len(rows), bool) if outliers is None else outliers[rows]
+    A, B, kept = computed(data.A[rows]), on_host(data.B[rows]).real, ~is_outlier
     x, intercept = to_numpy(fit.x).reshape(n, d), to_numpy(fit.intercept).reshape(d)
     fitted, is_real = (A @ x + intercept).real, x.dtype.kind != "c"
-    has_errors = is_real and any(data.model.get(name) is not None for name in ("noise_std", "noise_cov", "weights"))
-    residuals = on_host(brought_back(fit.residuals(fitted_A, fitted_B))[::step]) if has_errors else B - fitted
+    has_errors = any(data.model.get(name) is not None for name in ("noise_std", "noise_cov", "weights"))
+    # A threshold limits the distance from the fit, and not the height above it.
+    as_distances, is_signed = outliers is not None or (has_errors and is_real), outliers is None or (d == 1 and is_real)
+    residuals = on_host(brought_back(fit.residuals(fitted_A, fitted_B))[rows]) if as_distances else B - fitted
+    if not is_signed:
+        residuals = np.tile(np.linalg.norm(residuals, axis=1, keepdims=True), d)
+    distance = "distance from the fit" + (
+        ",\nover its error and scatter" if fit.scatter else ", over its error" * has_errors
+    )
     figure = Figure(figsize=(10, 0.4 + 3.8 * shown), layout="constrained")
     for j, (left, right) in enumerate(figure.subplots(shown, 2, squeeze=False)):
         name = _shown(data.responses[j])
         across, label = (
             (dense(A)[:, 0].real, _shown(data.predictors[0])) if n == 1 else (fitted[:, j], f"fitted {name}")
         )
-        if (covariances := _covariances(data, step, [0, n + j])) is not None and len(B) <= _MAX_ERRORS:
-            _draw_errors(left, across, B[:, j], covariances, both=n == 1)
+        if len(B) <= _MAX_ERRORS and (covariances := _covariances(data, rows, [0, n + j])) is not None:
+            _draw_errors(left, across[kept], B[kept, j], covariances[kept], both=n == 1)
         for axes, up in (left, B[:, j]), (right, residuals[:, j]):
-            axes.plot(across, up, ".", markersize=5 if len(up) < 300 else 2, color=_POINT, zorder=3)
-        grid = np.linspace(across.min(), across.max(), 200)
-        heights = (grid * x[0, j] + intercept[j]).real if n == 1 else grid
-        if n > 1 or is_real:
-            left.plot(grid, heights, color=_FIT, linewidth=1.2, label="fit")
-        if n == 1 and is_real and (reach := _band(fit, data, grid)) is not None:
-            style = {"color": _FIT, "alpha": 0.18, "linewidth": 0, "label": "95% confidence band"}
-            left.fill_between(grid, heights - reach[:, j], heights + reach[:, j], **style)
-            if not has_errors:
-                right.fill_between(grid, -reach[:, j], reach[:, j], **style)
-        if len(left.get_legend_handles_labels()[0]) > 1:
-            left.legend(
-                frameon=False, fontsize="small", loc="upper left" if heights[-1] >= heights[0] else "upper right"
-            )
+            axes.plot(across[kept], up[kept], ".", markersize=5 if len(up) < 300 else 2, color=_POINT, zorder=3)
+        _draw_fit(left, None if as_distances else right, data, fit, across[kept], j)
         right.axhline(0, color=_FIT, linewidth=1.2)
+        if fit.threshold is not None:
+            plot_outliers.mark(left, across, B[:, j], is_outlier)
+            plot_outliers.mark(right, across, residuals[:, j], is_outlier, fit.threshold)
+            plot_outliers.draw_threshold(right, fit.threshold, is_signed)
+        elif len(left.get_legend_handles_labels()[0]) > 1:
+            rises = n > 1 or x[0, j].real >= 0
+            left.legend(frameon=False, fontsize="small", loc="upper left" if rises else "upper right")
         _label(left, label, name)
-        _label(right, label, "distance from the fit, over its error" if has_errors else f"{name} less the fit")
-    notes = [f"{len(B):,} of {m:,} rows"] * (step > 1) + [f"{shown} of {d} responses"] * (shown < d)
+        _label(right, label, distance if as_distances else f"{name} less the fit")
+    notes = [f"{len(B):,} of {m:,} rows"] * (len(B) < m) + [f"{shown} of {d} responses"] * (shown < d)
+    if outliers is not None:
+        notes.insert(0, f"{(count := outliers.sum()):,} outlier{'s' * int(count != 1)}")
+        _legend_below(figure)
     _write(figure, path, [*notes, *["real parts"] * (not is_real)])
 
 
-def _covariances(data: Dataset, step: int, pair: list[int]) -> Array | None:
-    """The (rows, 2, 2) error covariances of a ``pair`` of columns of [A B], in every ``step``-th row; or None."""
+def _drawn_rows(m: int, outliers: Array | None) -> Array:
+    """Choose evenly spaced rows; and some outliers besides, as those rows would miss rare ones."""
+
+    def spaced(count: int, most: int) -> Array:
+        return np.arange(0, count, max(-(-count // most), 1))
+
+    if outliers is None:
+        return spaced(m, _MAX_POINTS)
+    places = np.flatnonzero(outliers)
+    # The first row that is no outlier ensures that the fit has a range to be drawn over.
+    return np.unique([*spaced(m, _MAX_POINTS), *places[spaced(len(places), _MAX_OUTLIERS)], outliers.argmin()])
+
+
+def _draw_fit(axes: Any, of_heights: Any, data: Dataset, fit: TLSResult, across: Array, j: int) -> None:
+    """Draw the fit of response ``j`` over the range of ``across``, with its band and any scatter.
+
+    ``of_heights`` is a panel of heights above the fit, which gets the band too; or None.
+    """
+    n, grid = len(data.predictors), np.linspace(across.min(), across.max(), 200)
+    slope, intercept = to_numpy(fit.x).ravel()[j], to_numpy(fit.intercept).ravel()[j]
+    heights, is_real = (grid * slope + intercept).real if n == 1 else grid, slope.dtype.kind != "c"
+    if n > 1 or is_real:
+        axes.plot(grid, heights, color=_FIT, linewidth=1.2, label="fit")
+    if fit.scatter:
+        lines = axes.plot(grid, heights[:, None] + [-fit.scatter, fit.scatter], ":", color=_FIT, linewidth=1)
+        lines[0].set_label(f"intrinsic scatter, ±{fit.scatter:.3g}")
+    if n == 1 and is_real and (reach := _band(fit, data, grid)) is not None:
+        style = {"color": _FIT, "alpha": 0.18, "linewidth": 0, "label": "95% confidence band"}
+        axes.fill_between(grid, heights - reach[:, j], heights + reach[:, j], **style)
+        if of_heights:
+            of_heights.fill_between(grid, -reach[:, j], reach[:, j], **style)
+
+
+def _legend_below(figure: Any) -> None:
+    """Put one legend under all the panels, as outliers may lie in any corner of them."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    place = {"loc": "outside lower center", "ncols": len(entries), "columnspacing": 1.2, "handletextpad": 0.5}
+    figure.legend(entries.values(), entries, frameon=False, fontsize="small", **place)
+
+
+def _covariances(data: Dataset, rows: Array, pair: list[int]) -> Array | None:
+    """The (rows, 2, 2) error covariances of a ``pair`` of columns of [A B], in these ``rows``; or None."""
     std, covariance, weights = data.model["noise_std"], data.model["noise_cov"], data.model.get("weights")
     m, k = data.A.shape[0], len(data.predictors) + len(data.responses)
-    rows = np.arange(0, m, step)
     if isinstance(weights, str) or (std is None and covariance is None):  # Proportional errors have no stated size.
         return None
     if std is not None:
-        std = computed(std[::step]) if getattr(std, "ndim", 0) == 2 else np.tile(std, (len(rows), 1))
+        std = computed(std[rows]) if getattr(std, "ndim", 0) == 2 else np.tile(std, (len(rows), 1))
         found = std[:, pair, None] ** 2 * np.eye(2)
     elif np.shape(covariance) == (k, k) or np.ndim(covariance) == 3:
         found = np.broadcast_to(np.real(covariance), (m, k, k))[rows][:, pair][:, :, pair]
@@ -89,7 +141,7 @@ def _covariances(data: Dataset, step: int, pair: list[int]) -> Array | None:
     if 0 in data.model["exact_columns"]:
         found = found * [[0, 0], [0, 1]]
     if weights is not None:
-        weights = computed(weights[::step])
+        weights = computed(weights[rows])
         found = found / np.where(weights > 0, weights, np.inf)[:, None, None]
     return found
 
@@ -116,7 +168,8 @@ def _band(fit: TLSResult, data: Dataset, grid: Array) -> Array | None:
 
     if not hasattr(fit, "stderr"):
         return None
-    freedom = np.inf if data.model.get("absolute_noise") else data.freedom(data.used_rows(), fit.rank)
+    trusts_errors = data.model.get("absolute_noise") or fit.scatter is not None
+    freedom = np.inf if trusts_errors else data.freedom(data.used_rows(fit.inliers), fit.rank)
     return scipy.special.stdtrit(freedom, 0.975) * on_host(fit.predict_stderr(namespace(fit.x).asarray(grid)))
 
 

@@ -10,7 +10,19 @@ from ftls_gpu._common.matrices import dense, is_dask
 from ftls_gpu._files import streaming, writing
 from ftls_gpu._files.table import Table
 
-from . import dataset, json_report, library_errors, many, many_flags, model_flags, output, plot, scheduling, summary
+from . import (
+    dataset,
+    json_report,
+    library_errors,
+    many,
+    many_flags,
+    model_flags,
+    output,
+    plot,
+    robust_flags,
+    scheduling,
+    summary,
+)
 from .arguments import choices_of, whole
 from .placement import Placement
 
@@ -23,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--plot", metavar="IMAGE", nargs="?", const="fit.png", help="draw the fit (default: fit.png)")
     parser.add_argument("--output", metavar="FILE", help="write the rows and their fit as .csv, .xlsx or .parquet")
     model_flags.add_arguments(parser)
+    robust_flags.add_arguments(parser)
     many_flags.add_arguments(parser)
 
     large = parser.add_argument_group("large files", "these are streamed by Dask, if it is installed")
@@ -49,6 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     _check_method(options.method, options.eps)
     model_flags.check(options)
+    robust_flags.check(options)
     is_many = many_flags.check(options)
     _check_targets(options)
     placement = Placement.chosen(options.device)
@@ -61,7 +75,8 @@ def run(options: argparse.Namespace) -> int:
         if not options.scheduler and (is_dask(data.A) or is_dask(data.B)):
             cleanup.enter_context(scheduling.locally())
         cleanup.enter_context(library_errors.naming_own_rows(data.table))
-        (_solve_many if is_many else _solve_one)(data, _arguments(data, placement), options)
+        arguments = _arguments(data, placement) | robust_flags.arguments(options)
+        (_solve_many if is_many else _solve_one)(data, arguments, options)
     return 0
 
 

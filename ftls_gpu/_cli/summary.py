@@ -16,7 +16,7 @@ def of_fit(fit: TLSResult, data: Dataset) -> str:
     names = {f"A[{i}]": name for i, name in enumerate(data.predictors)} | {"x": data.responses[0]}
     names |= {f"B[{j}]": name for j, name in enumerate(data.responses)}
     facts, *tables = fit.summary().split("\n\n")
-    facts = facts.replace("\n  rank ", f"\n  {'device':<12}{where(fit.x)}\n  rank ", 1)
+    facts = re.sub(r"\n  method .*", lambda line: f"{line[0]}\n  {'device':<12}{where(fit.x)}", facts, count=1)
     return encodable("\n\n".join([with_flags(facts), *(_renamed(table, names) for table in tables)]))
 
 

@@ -82,34 +82,40 @@ def _attached(data: Data, results: Mapping[str, Array], intercept: bool, may_hav
         ok = ok & (results["status"] != int(Status.DEGENERATE)) & (results["rank"] == data.parts[0].shape[2])
     # A plane's gaps are those of the data itself, so its own precision will do.
     dtype = results["axes"].dtype if is_plane else widest(data.errors)
-    rows = _rows(data, ok, may_have_gaps or data.errors.ndim == 3)
+    # On the host it costs nothing to learn that no fit needs masking.
+    are_all_ok = is_torch(ok) and ok.device.type == "cpu" and not is_traced(ok) and bool(xp.all(ok))
+    rows = _rows(data, None if are_all_ok else ok, may_have_gaps or data.errors.ndim == 3)
 
-    def known(name: str, otherwise: Array | float = 0) -> Array:
-        return select(ok, xp.astype(results[name], dtype, copy=False), otherwise)
+    def if_ok(member: Array) -> Array:
+        return member if are_all_ok else select(ok, member, 0)
+
+    def known(name: str) -> Array:
+        return if_ok(xp.astype(results[name], dtype, copy=False))
 
     if is_plane:
-        moments = adapter.moments(rows._replace(centre=known("centroid")))
-        found, in_doubt = planes.members(moments, known("axes"), known("spread")), xp.zeros_like(ok)
+        change = adapter.moments(rows._replace(centre=known("centroid")), only_change=True)
+        weight = known("rows") if rows.weights is None else xp.sum(xp.astype(detached(rows.weights), dtype), axis=1)
+        changes = adapter.plane_changes(change, weight, *map(known, ("axes", "spread", "_remainder")))
+        found, in_doubt = dict(zip(planes.MEMBERS, changes, strict=True)), xp.zeros_like(ok)
     else:
         rows, x = rows._replace(centre=_near_point(rows, dtype, intercept), intercept=intercept), known("x")
         if data.errors.ndim == 3:
             condition = regressions.with_errors_by_row(rows, data.errors, x, known("intercept"), ok)
         else:
             condition = regressions.with_shared_errors(adapter.moments(rows), data.errors[0, :], x, ok)
-        found = regressions.members(condition, rows.centre, x.shape[1])
+        found = regressions.changes(condition, rows.centre, x.shape[1])
         in_doubt = (exists & ~ok & (results["status"] == int(Status.SOLVED))) | ~(
             condition.growth * xp.finfo(dtype).eps < _MOST_GROWTH
         )
     members = {
-        name: results[name] + xp.astype(select(ok, each - detached(each), 0), results[name].dtype)
-        for name, each in found.items()
+        name: results[name] + xp.astype(if_ok(each), results[name].dtype, copy=False) for name, each in found.items()
     }
     return Attached(members, in_doubt)
 
 
 def _rows(data: Data, ok: Array, may_have_gaps: bool) -> Rows:
     """The rows, as yet with no centre. One of weight zero is used if it is finite, as its weight has a derivative."""
-    xp, weights = namespace(ok), data.weights
+    xp, weights = namespace(data.errors), data.weights
     masks = [] if data.present is None else [data.present]
     if may_have_gaps:
         tables = [
@@ -118,8 +124,7 @@ def _rows(data: Data, ok: Array, may_have_gaps: bool) -> Rows:
             *([] if weights is None else [weights[..., None]]),
         ]
         masks += [xp.isfinite(xp.square(xp.sum(detached(table), axis=2)) * 1e6) for table in tables]
-    is_known = is_torch(ok) and ok.device.type == "cpu" and not is_traced(ok)
-    if not (is_known and bool(xp.all(ok))):
+    if ok is not None:
         masks.append(ok[:, None])
     used = reduce(xp.logical_and, masks) if masks else None
     return Rows(tuple(data.parts), weights if weights is None else select(used, weights, 0), used, None, True)

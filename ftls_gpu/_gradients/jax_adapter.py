@@ -11,8 +11,13 @@ from jax.interpreters import ad, batching, mlir
 from ftls_gpu._common.matrices import Array
 
 from . import moments as formula
+from . import planes
 
-moments = formula.of
+plane_changes = planes.changes
+
+
+def moments(rows: formula.Rows, only_change: bool = False) -> Array:
+    return formula.change(rows) if only_change else formula.of(rows)
 
 
 @cache

@@ -3,6 +3,7 @@
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
+from ftls_gpu._common.frameworks import detached
 from ftls_gpu._common.matrices import Array, namespace
 from ftls_gpu._numerics.stacks import select
 
@@ -25,13 +26,19 @@ class Rows(NamedTuple):
             tuple(part[fits, rows, :] for part in self.parts), weights, used, self.centre[fits, :], self.intercept
         )
 
-    def centred(self) -> Array:
-        """[C − centre, 1], with zeros in the rows that are not used."""
+    def apart(self) -> Array:
+        """C − centre, with zeros in the rows that are not used."""
         xp, dtype = namespace(self.centre), self.centre.dtype
         pieces = [xp.astype(part, dtype, copy=False) for part in self.parts]
-        pieces += [xp.ones_like(pieces[0][:, :, :1])] * self.intercept
-        centre = xp.concat([self.centre, xp.zeros_like(self.centre[:, : int(self.intercept)])], axis=1)
-        rows = xp.concat(pieces, axis=2) - centre[:, None, :]
+        rows = (pieces[0] if len(pieces) == 1 else xp.concat(pieces, axis=2)) - self.centre[:, None, :]
+        return self.only_used(rows)
+
+    def centred(self) -> Array:
+        """`apart`, and then any column of ones."""
+        xp, rows = namespace(self.centre), self.apart()
+        return xp.concat([rows, self.only_used(xp.ones_like(rows[:, :, :1]))], axis=2) if self.intercept else rows
+
+    def only_used(self, rows: Array) -> Array:
         return rows if self.used is None else select(self.used, rows, 0)
 
     def weighted(self, rows: Array) -> Array:
@@ -43,9 +50,22 @@ def of(rows: Rows) -> Array:
     return rows.weighted(centred).mT @ centred
 
 
+def change(rows: Rows) -> Array:
+    """Zeros that have the derivatives of `of`."""
+    return (found := of(rows)) - detached(found)
+
+
 def pulled_back(rows: Rows, symmetric: Array, of_weights: bool) -> list[Array]:
     """The gradients of the weights, if asked for, and of each part; from that of `of` plus its transpose."""
-    centred, edges = rows.centred(), list(accumulate((part.shape[2] for part in rows.parts), initial=0))
-    images = centred @ symmetric
-    first, images = namespace(images).sum(images * centred, axis=2) / 2 if of_weights else None, rows.weighted(images)
-    return [first, *(images[:, :, left:right] for left, right in pairwise(edges))]
+    xp, apart, k = namespace(symmetric), rows.apart(), rows.centre.shape[1]
+    images, first = apart @ (symmetric[:, :k, :k] if rows.intercept else symmetric), None
+    if rows.intercept:
+        images = rows.only_used(images + symmetric[:, k:, :k])
+    if of_weights:
+        last = (apart @ symmetric[:, :k, k:] + symmetric[:, k:, k:])[:, :, 0] if rows.intercept else 0
+        first = (xp.sum(images * apart, axis=2) + last) / 2
+    edges, images = accumulate((part.shape[2] for part in rows.parts), initial=0), rows.weighted(images)
+    return [
+        first,
+        *([images] if len(rows.parts) == 1 else (images[:, :, left:right] for left, right in pairwise(edges))),
+    ]

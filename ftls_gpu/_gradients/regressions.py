@@ -31,14 +31,15 @@ class Condition(NamedTuple):
     growth: Array
 
 
-def members(condition: Condition, centre: Array, n: int) -> dict[str, Array]:
-    """Arrays that have the derivatives of the members."""
+def changes(condition: Condition, centre: Array, n: int) -> dict[str, Array]:
+    """Zeros that have the derivatives of the members."""
     xp, theta = namespace(centre), condition.start
     for _ in range(_STEPS):
         cost, gradient = condition.at(theta)  # The last of these is right to third order.
         theta = theta - condition.step(gradient)
     x = theta[:, :n, :]
-    return {"x": x, "intercept": xp.sum(theta[:, n:, :], axis=1) - (centre[:, None, :n] @ x)[:, 0, :], "cost": cost}
+    intercept = xp.sum(theta[:, n:, :], axis=1) - (centre[:, None, :n] @ x)[:, 0, :]
+    return {name: each - detached(each) for name, each in {"x": x, "intercept": intercept, "cost": cost}.items()}
 
 
 def with_shared_errors(moments: Array, errors: Array, x: Array, ok: Array) -> Condition:

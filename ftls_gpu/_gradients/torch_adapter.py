@@ -1,4 +1,4 @@
-"""What PyTorch's own operations do not give: moments that keep no copy of the rows, and a refusal to differentiate."""
+"""What PyTorch's own operations do not give: a lean and fast backward pass, and a refusal to differentiate."""
 
 from collections.abc import Callable, Iterator
 from itertools import product
@@ -10,16 +10,26 @@ from ftls_gpu._common.frameworks import is_dual, is_traced
 from ftls_gpu._common.matrices import Array
 
 from . import moments as formula
+from . import planes
 
 # On the host a block's temporaries stay in the cache. On a GPU, blocks hide the launches.
 _HOST_ENTRIES, _DEVICE_ENTRIES = 2**17, 2**23
 
 
-def moments(rows: formula.Rows) -> Array:
+def moments(rows: formula.Rows, only_change: bool = False) -> Array:
+    """`moments.of`, or `moments.change`."""
     given = [array for array in (*rows.parts, rows.weights) if array is not None]
     if any(is_traced(array) or is_dual(array) for array in given):
-        return formula.of(rows)
-    return _Moments.apply(rows.centre, rows.used, rows.intercept, rows.weights, *rows.parts)
+        return formula.change(rows) if only_change else formula.of(rows)
+    return _Moments.apply(rows.centre, rows.used, (rows.intercept, only_change), rows.weights, *rows.parts)
+
+
+def plane_changes(*arguments: Array) -> tuple[Array, ...]:
+    """`planes.changes`."""
+    found: tuple[Array, ...] = (planes.changes if is_traced(arguments[0]) or is_dual(arguments[0]) else _Planes.apply)(
+        *arguments
+    )
+    return found
 
 
 def compiled(function: Callable[..., Any], constants: tuple[int, ...]) -> Callable[..., Any]:
@@ -37,11 +47,12 @@ class _Moments(torch.autograd.Function):  # type: ignore[misc]
     """`moments.of`, a block at a time. Its backward pass holds only the gradient, and can itself be differentiated."""
 
     @staticmethod
-    def forward(context: Any, centre: Array, used: Array, intercept: bool, weights: Array, *parts: Array) -> Array:
-        context.intercept, rows = intercept, formula.Rows(parts, weights, used, centre, intercept)
+    def forward(context: Any, centre: Array, used: Array, flags: Any, weights: Array, *parts: Array) -> Array:
+        context.intercept, only_change = flags
+        rows = formula.Rows(parts, weights, used, centre, context.intercept)
         context.save_for_backward(centre, used, weights, *parts)
-        total = centre.new_zeros((centre.shape[0], *[centre.shape[1] + intercept] * 2))
-        for fits, some in _blocks(rows):
+        total = centre.new_zeros((centre.shape[0], *[centre.shape[1] + rows.intercept] * 2))
+        for fits, some in () if only_change else _blocks(rows):
             total[fits] += formula.of(rows.block(fits, some))
         return total
 
@@ -58,6 +69,27 @@ class _Moments(torch.autograd.Function):  # type: ignore[misc]
                 if gradient is not None:
                     gradient[fits, some] = piece
         return None, None, None, *gradients
+
+
+class _Planes(torch.autograd.Function):  # type: ignore[misc]
+    """`planes.changes` with no work until the backward pass, and none of second order unless that is recorded."""
+
+    @staticmethod
+    def forward(
+        context: Any, change: Array, weight: Array, axes: Array, spread: Array, remainder: Array
+    ) -> tuple[Array, ...]:
+        context.set_materialize_grads(False)
+        context.save_for_backward(change, weight, axes, spread, remainder)
+        return tuple(map(torch.zeros_like, (spread, axes, spread, weight)))
+
+    @staticmethod
+    def backward(context: Any, *gradients: Array) -> tuple[Array, ...]:
+        change, *fit = context.saved_tensors
+        if not torch.is_grad_enabled():
+            return planes.pulled_back(gradients, *fit), *[None] * len(fit)
+        used = [pair for pair in zip(planes.changes(change, *fit), gradients, strict=True) if pair[1] is not None]
+        outputs, given = zip(*used, strict=True)
+        return *torch.autograd.grad(outputs, change, given, create_graph=True), *[None] * len(fit)
 
 
 class _Refusal(torch.autograd.Function):  # type: ignore[misc]

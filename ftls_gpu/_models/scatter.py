@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ftls_gpu._common.matrices import computed, is_dask, lazy_namespace, namespace, sample_of
-from ftls_gpu._numerics.linalg import like
+from ftls_gpu._numerics.linalg import count, like
 from ftls_gpu._passes.error_model import ErrorModel
 
 from .fitting import ModelFit
@@ -43,7 +43,7 @@ class Search:
             return 0.0
         if not (above := [variance for variance, cost in self._costs.items() if cost <= wanted]):
             # No fit can have a χ² above the least-squares residual over s².
-            above = [self._least_squares() / wanted * (1 + 1e-6)]
+            above = [self._fit(least_squares(self._model)).cost / wanted * (1 + 1e-6)]
         if not 0 < (high := min(above)) < math.inf:
             raise ValueError("the square of the intrinsic scatter is out of range; use other units for B")
         low = max(variance for variance, cost in self._costs.items() if cost > wanted and variance < high)
@@ -62,10 +62,11 @@ class Search:
                 self._costs[variance] = math.inf  # The errors alone allow no fit.
         return self._costs[variance]
 
-    def _least_squares(self) -> float:
-        model, k = self._model, len(self._model.std)
-        plain = ErrorModel(model.intercept, model.rows, std=np.eye(k)[-1])
-        return self._fit(plain if model.weights is None else plain.of_some_rows(computed(model.weights) != 0)).cost
+
+def least_squares(model: ErrorModel) -> ErrorModel:
+    """The model with an error of 1 in the response of each row that has a weight, and no other."""
+    plain = ErrorModel(model.intercept, model.rows, std=np.eye(len(model.std))[-1])
+    return plain if model.weights is None else plain.of_some_rows(computed(model.weights) != 0)
 
 
 def added(model: ErrorModel, scatter: float) -> ErrorModel:
@@ -73,7 +74,7 @@ def added(model: ErrorModel, scatter: float) -> ErrorModel:
     if not scatter:
         return model
     k, weights, table = len(model.std), model.weights, model.by_row
-    if weights is None and not model.varies:
+    if not model.varies and (weights is None or not count(((own := computed(weights)) != 0) & (own != 1))):
         std = np.append(model.std[:-1], math.hypot(model.std[-1], scatter))
         kept = np.append(np.ones(k - 1), model.std[-1] / std[-1])
         correlation = (

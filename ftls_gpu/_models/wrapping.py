@@ -12,6 +12,8 @@ from .robust import one, scale
 
 #: The ordinary fit under a model: a rough one that is only for its cost or its inliers, or the final one.
 Fitter = Callable[[ErrorModel, bool], ModelFit]
+# Below this, cutting off the tails takes more than a twentieth from a standard deviation.
+_CUTS_THE_SCATTER = 2.5
 
 
 def with_scatter(model: ErrorModel, fit: Fitter) -> Estimate:
@@ -34,22 +36,27 @@ def through_outliers(
         found = scatter_of(inliers)
         return fit(scatter.added(model.of_some_rows(inliers), found), False), scatter.added(model, found)
 
-    # The first search gives a rough scatter, in whose units the second one measures.
-    robust = one.fitted(problem, model, None if has_scatter else threshold, refit)
+    def refit_evenly(inliers: Array) -> tuple[ModelFit, ErrorModel]:
+        return fit(even.of_some_rows(inliers), False), even
+
+    # A first search gives a rough scatter, in whose units the second one measures.
+    robust, doubts = one.fitted(problem, model, None if has_scatter else threshold, refit), []
     if has_scatter:
-        rough = scatter_of(robust.inliers[:, None])
-        most = scale.of_unit_errors(max(model.rows - problem.n - model.intercept, 1))
-        robust = one.fitted(
-            problem,
-            scatter.added(model, rough),
-            threshold or (most if rough else min(robust.threshold, most)),
-            refit_with_scatter,
-        )
+        rough, even = scatter_of(robust.inliers[:, None]), scatter.least_squares(model)
+        if model.varies or model.weights is not None:  # Precise rows that scatter can hide the outliers among others.
+            rough = min(rough, scatter_of(one.fitted(problem, even, None, refit_evenly).inliers[:, None]))
+        own = scale.with_scatter(max(model.rows - problem.n - model.intercept, 1))
+        limit = threshold or (own if rough else min(robust.threshold, own))
+        robust = one.fitted(problem, scatter.added(model, rough), limit, refit_with_scatter)
+        if threshold and threshold < _CUTS_THE_SCATTER:
+            doubts.append(
+                f"a threshold of {threshold:.3g} standard deviations cuts into the scatter, which comes out too small"
+            )
     chosen = model.of_some_rows(robust.inliers[:, None])
     final = with_scatter(chosen, fit) if has_scatter else Estimate(fit(chosen, True), chosen)
     return final._replace(
         inliers=robust.inliers,
         threshold=robust.threshold,
         outliers=model.rows - chosen.rows,
-        doubts=tuple(robust.doubts),
+        doubts=(*robust.doubts, *doubts),
     )

@@ -130,3 +130,20 @@ def test_the_tully_fisher_relation(public_data):
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         ft.tls(**{"A": X, "B": Y, "noise_std": [1, 1]} | SCATTER | options)
+
+
+def test_precise_rows_that_scatter_hide_no_outliers():
+    rng = np.random.default_rng(0)
+    x, std = rng.normal(size=200), 0.02 * np.exp(1.5 * rng.normal(size=(200, 1))) * np.ones(2)
+    y = 2 * x + rng.normal(0, 0.5, 200) + 15 * np.sqrt(0.25 + 5 * std[:, 0] ** 2) * (np.arange(200) < 60)
+    fit = ft.tls(x + rng.normal(0, std[:, 0]), y + rng.normal(0, std[:, 1]), noise_std=std, robust=True, **SCATTER)
+    assert (fit.inliers[:60].sum(), 0.4 < fit.scatter < 0.6) == (0, True)
+
+
+def test_leaving_rows_out_changes_no_formula_and_a_tight_threshold_warns():
+    options = {"noise_std": [0.4, 0.1], **SCATTER}
+    masked, fewer = ft.tls(X, Y, weights=np.arange(40) > 0, **options), ft.tls(X[1:], Y[1:], **options)
+    assert_allclose(masked.stderr, fewer.stderr)
+    with pytest.warns(ft.AccuracyWarning) as caught:
+        ft.tls(X, Y, threshold=2, **options)
+    assert "cuts into the scatter" in str(caught[-1].message)

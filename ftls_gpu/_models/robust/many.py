@@ -11,7 +11,7 @@ from ftls_gpu._common.matrices import Array, computed, dense, home, is_dask, nam
 from ftls_gpu._common.validation import has_mask, nan_under_mask
 from ftls_gpu._numerics import stored_rounding
 from ftls_gpu._numerics.linalg import count, identity, largest_magnitude
-from ftls_gpu._numerics.stacks import counts, select
+from ftls_gpu._numerics.stacks import counts, finite_or_zero, select
 from ftls_gpu._passes.batched import factors
 from ftls_gpu._passes.batched.batch import Batch, Gathered, Results, Status
 from ftls_gpu._passes.batched.layouts import Groups, Stack
@@ -112,10 +112,12 @@ def _of_stack(task: search.Task, ordinary: Solve, stack: Batch) -> tuple[Results
         )
     rows = stack.beside(np.full(stack.count, stack.height)) if usable is None else counts(usable)
     found, enough = search.run(task, partial(_sampled, stack, usable)), rows >= task.fewest_rows
-    within = partial(_within, task.model, stack, select(enough, found.threshold, math.inf))
+    within = partial(_within, task.model, stack, select(enough, finite_or_zero(found.threshold), math.inf))
     # Where the search has failed, the ordinary fit says why.
-    offsets = select(xp.all(xp.isfinite(found.normals), axis=(1, 2)), found.offsets, math.nan)
-    inliers = xp.concat(within(select(xp.isfinite(found.normals), found.normals, 1), found.centre, offsets), axis=1)
+    is_found = xp.all(xp.isfinite(found.normals), axis=(1, 2))
+    inliers = xp.concat(
+        within(select(is_found, found.normals, 0), found.centre, select(is_found, found.offsets, 0)), axis=1
+    )
 
     def refit(inliers: Array) -> Results:
         chosen, weights = inliers[..., None] if stack.shape else inliers[0, :, None], computed(stack.model.weights)
@@ -125,7 +127,9 @@ def _of_stack(task: search.Task, ordinary: Solve, stack: Batch) -> tuple[Results
 
     results, moves = refitting.settled(inliers, refit, lambda results: within(*_hyperplanes(stack, results)))
     status, exists = results["status"], xp.isfinite(results["cost"])
-    in_doubt = moves | found.has_rival | (found.chance > search.MOST_CHANCE)
+    in_doubt = moves | ~is_found | found.has_rival | (found.chance > search.MOST_CHANCE)
+    if task.d:  # The rows that determine a coefficient may all have been left out.
+        in_doubt = in_doubt | ((results["rank"] < task.k - task.d) & (results["rows"] < rows))
     return results | {
         "status": select(~(in_doubt & (status == int(Status.SOLVED))), status, int(Status.NOT_CONVERGED)),
         "rows": xp.where(enough, results["rows"], rows),
@@ -177,6 +181,7 @@ def _hyperplanes(stack: Batch, results: Results) -> tuple[Array, Array, Array]:
     return normals, xp.zeros_like(normals[:, :, 0]), intercept
 
 
+@np.errstate(all="ignore")
 def _within(
     given: ErrorModel, stack: Batch, threshold: Array, normals: Array, centre: Array, offsets: Array
 ) -> list[Array]:
@@ -189,7 +194,7 @@ def _within(
         for part, own in zip(parts, (slice(0, n), slice(n, stack.k)), strict=False):
             misses = (part if is_near else part - centre[:, None, own]) @ normals[:, own, :] + misses
         model = replace(given, weights=None if weights is None else weights[..., None], by_row=errors)
-        masks.append(refitting.are_near(model, normals, misses, threshold))
+        masks.append(refitting.are_near(model, normals, misses, threshold, parts))
     return masks
 
 

@@ -46,12 +46,12 @@ def fitted(problem: Problem, model: ErrorModel, threshold: float | None, refit: 
     limit, chance, has_rival = map(float, facts)
     if not (np.isfinite(normals).all() and 0 < limit < math.inf):
         problem.check_finite()
-        normals, offsets, limit = np.ones_like(normals), np.full_like(offsets, math.nan), threshold or math.inf
+        raise ValueError("the search for a robust fit found none; the data or its errors may be out of range")
     pieces = _within(problem, _as_measured(model), normals, offsets - centre @ normals, limit)
     inliers = namespace(pieces[0]).concat(pieces, axis=1)
     del pieces
     if count(inliers) < task.size:
-        raise ValueError(f"no fit was found that has enough rows within the threshold, {limit:.3g}; give a larger one")
+        raise ValueError(f"no fit was found that has enough rows within {limit:.3g} of it; give a larger threshold")
 
     def within(refitted: tuple[ModelFit, ErrorModel]) -> list[Array]:
         fit, measure = refitted
@@ -67,6 +67,8 @@ def fitted(problem: Problem, model: ErrorModel, threshold: float | None, refit: 
         has_rival
     )
     doubts += ["the inliers did not settle: some rows lie so near the threshold that they come and go"] * count(moves)
+    if fit.rank < problem.n and not (fit.fit.truncated or fit.fit.split) and count(inliers) < model.rows:
+        doubts.append("the inliers do not determine X; if a column has values in only a few rows, those were left out")
     return RobustFit(fit, inliers[0, :], limit, doubts)
 
 
@@ -134,4 +136,4 @@ def _of_block(
             levels = (rows @ like(model.level[:2], rows) + float(model.level[2]))[:, None]
             misses = xp.where(levels <= 0, 1e300, misses / levels)
     limit = like([threshold], rows, xp.float64)
-    return [refitting.are_near(model, like(normals[None, ...], rows), misses[None, ...], limit)]
+    return [refitting.are_near(model, like(normals[None, ...], rows), misses[None, ...], limit, [rows[None, ...]])]

@@ -1,7 +1,9 @@
 """The fixed point: the ordinary fit of the inliers, which are the rows within the threshold of that fit."""
 
 import math
+import operator
 from collections.abc import Callable, Sequence
+from functools import reduce
 from itertools import accumulate
 from typing import TypeVar
 
@@ -41,15 +43,17 @@ def settled(
         fit = refit(inliers)
 
 
-def are_near(model: ErrorModel, normals: Array, misses: Array, threshold: Array) -> Array:
+def are_near(model: ErrorModel, normals: Array, misses: Array, threshold: Array, parts: Sequence[Array]) -> Array:
     """Which rows of each fit are within its threshold, for `stacked_residuals`'s arguments.
 
-    A row of weight zero is not. A row that is not finite is, so that the ordinary fit reports it.
+    A row of weight zero is not. A row whose ``parts`` are not finite is, so that the ordinary fit reports it.
     """
     xp = namespace(misses)
     with np.errstate(all="ignore"):
         distances = lengths(stacked_residuals(model, normals, misses), -1)
-    is_finite = xp.isfinite(misses[..., 0]) if misses.shape[-1] == 1 else xp.all(xp.isfinite(misses), axis=-1)
-    near = ~((distances > threshold[:, None]) & is_finite)
+    near = ~(distances > threshold[:, None])
+    if xp is not np or not np.isfinite(misses).all():  # The miss of a finite row may overflow too.
+        is_finite = reduce(operator.and_, (xp.all(xp.isfinite(part), axis=-1) for part in parts))
+        near = ~is_finite | (near & xp.all(xp.isfinite(misses), axis=-1))
     near = select(xp.all(xp.isfinite(normals), axis=(1, 2)) & (threshold < math.inf), near, False)
     return near if model.weights is None else near & (model.weights[..., 0] != 0)

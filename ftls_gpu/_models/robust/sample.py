@@ -11,7 +11,7 @@ import numpy as np
 from ftls_gpu._common.matrices import Array, home, namespace
 from ftls_gpu._numerics import stored_rounding
 from ftls_gpu._numerics.linalg import identity, is_complex, like, nonzero_or_one, real_part
-from ftls_gpu._numerics.stacks import conjugate, counts, finite_or_zero, select, take_each
+from ftls_gpu._numerics.stacks import conjugate, counts, finite_or_zero, may_hold, select, take_each
 from ftls_gpu._passes.error_model import ErrorModel
 from ftls_gpu._passes.hashing import uniforms
 
@@ -22,6 +22,9 @@ _FARTHEST = 1e100
 _RIDGE = 1e-12
 # A predictor that has one value in this share of the rows is *flat*.
 _FLAT = 0.4
+# Against least squares, a fit's vertical misses are this large only if its predictors are mostly noise.
+_STEEPER = 4.0
+_MEDIAN_STEPS = 6
 
 
 class Rows(NamedTuple):
@@ -136,6 +139,47 @@ class Sample(NamedTuple):
             return self._replace(metric=self.metric * pairs)
         factors = kept * kept if self.variances.shape[1] == width else xp.reshape(pairs, (-1, width * width))
         return self._replace(metric=self.metric * pairs, variances=self.variances * factors[:, :, None])
+
+    def vertical(self, d: int) -> "Sample":
+        """The sample as least squares sees it, with errors in the d responses alone.
+
+        No regression can then come near its rows just by being steep, as it can if columns are sparse or collinear.
+        """
+        k, width = self.units.centre.shape[1], self.metric.shape[1]
+        is_response = (k - d <= np.arange(width)) & (np.arange(width) < k)
+        metric = namespace(self.metric).zeros_like(self.metric) + like(np.diag(is_response), self.metric)
+        return self._replace(metric=metric, variances=None) if d else self
+
+    def steadily_refitted(self, z: Array, inliers: Array, d: int) -> Array:
+        """`refitted`, but by least squares where that would make a regression with d responses much too steep."""
+        xp, vertical = namespace(z), self.vertical(d)
+        found = self.refitted(z, inliers)
+        if not d:
+            return found
+        plain = vertical.refitted(vertical.normalized(z), inliers)
+        ours, least = (
+            xp.sum(select(inliers, vertical.squares(each), 0), axis=2) for each in (vertical.normalized(found), plain)
+        )
+        return select(ours <= _STEEPER * least, found, self.normalized(plain))
+
+    def rare_columns(self, n: int) -> Array:
+        """How many rows differ from the centre in each of the first n columns."""
+        return counts(self.columns[:, :n, :] != 0)
+
+    def with_rare_columns_fitted(self, z: Array, d: int) -> Array:
+        """One trial for each fit, with the coefficient of each flat predictor moved to the median of its own rows.
+
+        Few subsets hold those rows, and a trimmed sum of squares can do without them.
+        """
+        xp, n = namespace(z), self.units.centre.shape[1] - d
+        if not d or is_complex(z):
+            return z
+        columns, is_rare = self.columns[:, :n, :], 4 * self.rare_columns(n) < self.counts[:, None]
+        for _ in range(_MEDIAN_STEPS if may_hold(is_rare) else 0):
+            ratios = (self.misses(z)[:, 0, j : j + 1, :] / columns for j in range(d))
+            moves = xp.stack([select(is_rare, _median(each, columns != 0), 0) for each in ratios], axis=1)
+            z = z - xp.concat([moves, xp.zeros_like(z[:, 0, :, n:])], axis=2)[:, None, ...]
+        return self.normalized(z)
 
     def rounding(self, z: Array, roundoffs: Array) -> Array:
         """How far rounding alone may put each row from the trials, squared, and shaped as `squares`."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from ftls_gpu._common.matrices import Array, home, namespace
 from ftls_gpu._numerics.linalg import is_complex, like, real_part
-from ftls_gpu._numerics.stacks import select, take_each
+from ftls_gpu._numerics.stacks import counts, select, take_each
 
 from .sample import Rows, Sample
 
@@ -40,7 +40,7 @@ def trimmed(squares: Array, kept: Array) -> tuple[Array, Array]:
     return xp.sum(least, axis=2), xp.max(least, axis=2)
 
 
-def threshold(sample: Sample, z: Array, roundoffs: Array) -> tuple[Array, Array]:
+def threshold(sample: Sample, z: Array, responses: int, roundoffs: Array) -> tuple[Array, Array]:
     """From each fit's best trimmed trial, a better one and the square of its threshold."""
     xp, (_, _, d, width), rows = namespace(z), z.shape, sample.weights.shape[1]
     taken, kept = xp.arange(1, rows + 1, device=home(z)[1]), kept_rows(sample, d)[:, None]
@@ -53,13 +53,19 @@ def threshold(sample: Sample, z: Array, roundoffs: Array) -> tuple[Array, Array]
         stops = (taken >= kept) & ~((following <= xp.maximum(sums * to_enter, floor[:, None])) & (following < math.inf))
         last = xp.argmax(xp.astype(stops, xp.int8), axis=1)[:, None]
         found = xp.maximum(take_each(sums * to_stay, last)[:, 0], floor)
-        z = sample.refitted(z, squares <= take_each(ordered, last)[:, :, None])
+        z = sample.steadily_refitted(z, squares <= take_each(ordered, last)[:, :, None], responses)
     return z, found
 
 
-def of_unit_errors(freedom: int) -> float:
-    """The threshold for one response whose errors have been scaled to a χ² of 1 for each degree of freedom."""
-    return math.sqrt(freedom * _limits(freedom, 0, 1)[1][-1])
+def with_scatter(freedom: int) -> float:
+    """The threshold of a fit whose scatter makes χ² equal its degrees of freedom.
+
+    It grows from three to four standard deviations with the rows, so that the tails that it cuts off take less from the
+    scatter than a part of its standard error.
+    """
+    import scipy.special
+
+    return -float(scipy.special.stdtrit(freedom, min(max(0.04 / math.sqrt(freedom), 6e-5), TAIL) / 2))
 
 
 def without_dominant_repeats(rows: Rows, fewest: int) -> Rows:
@@ -101,7 +107,34 @@ def _floor(sample: Sample, z: Array, squares: Array, roundoffs: Array) -> Array:
     xp, rounding = namespace(z), sample.rounding(z, roundoffs)
     typical = trimmed(select(squares < math.inf, rounding, math.inf), kept_rows(sample, z.shape[2]))[1][:, 0]
     of_exact_rows = xp.max(select(squares <= rounding, rounding, 0), axis=2)[:, 0]
-    return xp.maximum(typical, xp.minimum(4 * of_exact_rows, 1e8 * typical))
+    floor = xp.maximum(typical, xp.minimum(4 * of_exact_rows, 1e8 * typical))
+    return floor if z.shape[2] > 1 or is_complex(z) else xp.maximum(floor, _of_a_step(sample, z, squares, floor))
+
+
+def _of_a_step(sample: Sample, z: Array, squares: Array, floor: Array) -> Array:
+    """A squared threshold just beyond the rows that are off by one step of data that was rounded to a grid; or zero.
+
+    Most rows of such data may lie exactly on a fit, and the others on both sides of it are no outliers.
+    """
+    xp, k = namespace(z), sample.units.centre.shape[1]
+    values = _ordered(xp.where((sample.weights > 0)[:, None, :], sample.columns[:, :k, :], math.inf))
+    gaps = values[:, :, 1:] - values[:, :, :-1]
+    steps = xp.min(select(gaps > 0, gaps, math.inf), axis=2)
+    step, misses = (
+        xp.max(select(steps < math.inf, steps, 0) * xp.abs(z[:, 0, 0, :k]), axis=1),
+        sample.misses(z)[:, 0, 0, :],
+    )
+    is_off = (
+        (xp.abs(misses) <= 1.2 * step[:, None])
+        & (xp.abs(misses) > 0.2 * step[:, None])
+        & (squares[:, 0, :] > floor[:, None])
+    )
+    on_both_sides = xp.any(is_off & (misses > 0), axis=1) & xp.any(is_off & (misses < 0), axis=1)
+    return select(
+        on_both_sides & (20 * counts(is_off) >= sample.counts),
+        1.5 * xp.max(select(is_off, squares[:, 0, :], 0), axis=1),
+        0,
+    )
 
 
 @lru_cache(16)

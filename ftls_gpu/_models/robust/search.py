@@ -1,7 +1,8 @@
 """The best hyperplanes of each fit's sample, and how sure that is.
 
 Trials through minimal subsets are drawn in rounds, and the best few of each round are refitted to their inliers. With a
-threshold t, a trial's loss is the sum of min(distance², t²); without one, it is the trimmed sum of squares.
+threshold t, a trial's loss is the sum of min(distance², t²). Without one it is the trimmed sum of squares, of vertical
+distances for a regression, until `scale` has found a threshold.
 """
 
 import math
@@ -21,8 +22,9 @@ from .sample import Rows, Sample
 
 #: The chance of a miss that a search may leave.
 MOST_CHANCE = 1e-6
-#: The least and the most rows in a sample. The larger one only settles a close contest.
-SAMPLE_ROWS, _LARGER_SAMPLE = 4096, 65_536
+#: The rows of a sample; and the entries of a larger one, for a close contest or a column that few rows have.
+SAMPLE_ROWS, _LARGER_SAMPLE = 4096, 2**18
+_ROWS_A_COLUMN = 16
 _ROWS_A_PARAMETER = 10
 _FIRST_ROUND, _MOST_SUBSETS = 64, 2**16
 # The most multiplications for one fit's subsets, which is about a second's work.
@@ -99,29 +101,30 @@ def run(task: Task, sampler: Sampler) -> Found:
     sample = samples.of(rows, task.model)
     xp = namespace(sample.weights)
     if task.threshold is None:
-        distinct = samples.of(scale.without_dominant_repeats(rows, task.fewest_rows), task.model, sample.units)
-        trials, chance = _drawn(task, distinct, None, is_whole)
-        best, limit = scale.threshold(distinct, distinct.normalized(trials[:, :1, ...]), task.roundoffs)
-        trials = xp.concat([best, _refined(distinct, trials[:, 1:, ...], limit)], axis=1)
-        trials, sample = _leaders(task, distinct, trials, limit, is_whole), distinct
+        sample = samples.of(scale.without_dominant_repeats(rows, task.fewest_rows), task.model, sample.units)
+        trials, chance = _drawn(task, sample.vertical(task.d), None, is_whole)
+        best = sample.normalized(sample.with_rare_columns_fitted(trials[:, :1, ...], task.d))
+        best, limit = scale.threshold(sample, best, task.d, task.roundoffs)
+        trials = xp.concat([best, _refined(task, sample, trials[:, 1:, ...], limit)], axis=1)
     else:
         limit = (task.threshold * sample.units.distance) ** 2
         trials, chance = _drawn(task, sample, limit, is_whole)
+        nearby = [sample.with_rare_columns_fitted(trials[:, :1, ...], task.d)]
         if is_whole and task.k <= _WIDE:  # A refit cannot take in a row that it only just misses.
-            nearby = _refined(
-                sample,
-                xp.concat(
-                    [_toggled(sample, trials[:, j : j + 1, ...], limit, _REFINED // (1 + j)) for j in (0, 1)], axis=1
-                ),
-                limit,
-            )
-            trials = _leaders(task, sample, xp.concat([trials, nearby], axis=1), limit, is_whole)
+            nearby += [_toggled(sample, trials[:, j : j + 1, ...], limit, _REFINED // (1 + j)) for j in (0, 1)]
+        trials = xp.concat([trials, _refined(task, sample, xp.concat(nearby, axis=1), limit)], axis=1)
+    trials = _leaders(task, sample, trials, limit, is_whole)
     has_rival = _has_rival(sample, trials, limit, is_whole, may_be_settled=True)
-    if not is_whole and count(has_rival):
-        rows, is_whole = sampler(max(_LARGER_SAMPLE * 4 // (task.k + 1), 2 * task.sample_rows))
+    if not is_whole and count(has_rival | xp.any(sample.rare_columns(task.k - task.d) < _ROWS_A_COLUMN, axis=1)):
+        rows, is_whole = sampler(max(_LARGER_SAMPLE // (task.k + 1), 2 * task.sample_rows))
         rows = rows if task.threshold else scale.without_dominant_repeats(rows, task.fewest_rows)
         sample = samples.of(rows, task.model, sample.units)
-        trials = _leaders(task, sample, _refined(sample, trials, limit), limit, is_whole)
+        trials = xp.concat([sample.with_rare_columns_fitted(trials[:, :1, ...], task.d), trials], axis=1)
+        # One at a time, as each takes a weighted copy of the sample.
+        trials = xp.concat(
+            [_refined(task, sample, trials[:, j : j + 1, ...], limit) for j in range(trials.shape[1])], axis=1
+        )
+        trials = _leaders(task, sample, trials, limit, is_whole)
         has_rival = _has_rival(sample, trials, limit, is_whole, may_be_settled=False)
     normals, offsets = sample.in_callers_units(trials)
     found = xp.sqrt(limit) / sample.units.distance if task.threshold is None else xp.full_like(limit, task.threshold)
@@ -159,7 +162,7 @@ def _from_all_rows(task: Task, sample: Sample) -> Array:
     xp, ranking = namespace(sample.weights), sample.with_flat_columns_exact(task.k - task.d if task.d else 0)
     z = xp.broadcast_to(like(task.targets, sample.columns), (sample.weights.shape[0], 1, *task.targets.shape))
     z = ranking.normalized(ranking.refitted(z, xp.ones_like(sample.weights[:, None, :], dtype=xp.bool)))
-    return _refined(ranking, z, None)
+    return _refined(task, ranking, z, None)
 
 
 def _after_a_round(
@@ -178,22 +181,27 @@ def _after_a_round(
         pieces = (z[:, top : min(top + scored, z.shape[1]), ...] for top in range(0, z.shape[1], scored))
         losses += [_losses(ranking, piece, limit) for piece in pieces]
         drawn.append(z)
-    refined = _REFINED if width <= _WIDE else 1
-    z = _lowest(xp.concat(drawn, axis=1), xp.concat(losses, axis=1), refined)
+    refined, z, loss = _REFINED if width <= _WIDE else 1, xp.concat(drawn, axis=1), xp.concat(losses, axis=1)
     if limit is None:
-        z = xp.concat([trials, _refined(ranking, z, None)], axis=1)
+        z = xp.concat([trials, _refined(task, ranking, _lowest(z, loss, refined), None)], axis=1)
         return _lowest(z, _losses(ranking, z, None), refined + 1)
-    z = _refined(sample, xp.concat([trials, z], axis=1), limit)
-    return _leaders(task, sample, z, limit, is_whole)
+    trials = _refined(task, sample, xp.concat([trials, _lowest(z, loss, refined)], axis=1), limit)
+    trials, z = _leaders(task, sample, trials, limit, is_whole), _lowest(z, loss, _REPEATS * refined)
+    # The best trials may all be of one fit, so those that do best on its outliers are refined too.
+    outside = ranking._replace(
+        weights=select(sample.squares(trials[:, :1, ...])[:, 0, :] > limit[:, None], sample.weights, 0)
+    )
+    z = _refined(task, sample, _lowest(z, _losses(outside, z, limit), min(refined, 2)), limit)
+    return _leaders(task, sample, xp.concat([trials, z], axis=1), limit, is_whole)
 
 
-def _refined(sample: Sample, z: Array, limit: Array | None) -> Array:
+def _refined(task: Task, sample: Sample, z: Array, limit: Array | None) -> Array:
     z, kept = sample.normalized(z), scale.kept_rows(sample, z.shape[2])
     for _ in range(_STEPS):
         squares = sample.squares(z)
-        z = sample.refitted(
-            z, squares <= (scale.trimmed(squares, kept)[1] if limit is None else limit[:, None])[..., None]
-        )
+        inliers = squares <= (scale.trimmed(squares, kept)[1] if limit is None else limit[:, None])[..., None]
+        # A threshold that was given defines the best fit, however steep that is.
+        z = sample.steadily_refitted(z, inliers, 0 if task.threshold or limit is None else task.d)
     return z
 
 

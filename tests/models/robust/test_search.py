@@ -132,3 +132,33 @@ def test_published_answers(public_data):
     trap = pd.read_csv(public_data / "hbk.csv").to_numpy()
     with pytest.warns(ft.AccuracyWarning, match="does about as well"):
         ft.tls(trap[:, -4:-1], trap[:, -1], fit_intercept=True, robust=True)
+
+
+@pytest.mark.parametrize(("m", "share", "exact"), [(2000, 0.03, ()), (2000, 0.01, range(6)), (60_000, 5e-4, range(6))])
+def test_columns_that_few_rows_have(m, share, exact):
+    rng = np.random.default_rng(0)
+    A = (1 + rng.random((m, 6))) * (rng.random((m, 6)) < share)
+    b = A @ np.arange(1, 7) + rng.normal(0, 0.05, m) + 30 * (rng.random(m) < 0.1)
+    assert_allclose(ft.tls(scipy.sparse.csr_array(A), b, exact_columns=exact, robust=True).x, range(1, 7), atol=0.1)
+
+
+def test_predictors_that_are_nearly_collinear_do_not_hide_the_outliers():
+    rng = np.random.default_rng(0)
+    true = rng.normal(size=(500, 1)) + [0, 0.03] * rng.normal(size=(500, 2))
+    b = true.sum(axis=1) + rng.normal(0, 0.02, 500) + rng.uniform(5, 50, 500) * (np.arange(500) < 100)
+    fit = ft.tls(true + rng.normal(0, 0.02, true.shape), b, robust=True)
+    assert (fit.inliers[:100].sum(), fit.inliers.sum() > 390) == (0, True)
+
+
+@pytest.mark.parametrize("m", [40, 3000])
+def test_readings_that_were_rounded_to_whole_numbers(m):
+    rng = np.random.default_rng(0)
+    x, y = np.rint(rng.uniform(50, 150, m) + rng.normal(0, 0.3, (2, m)))
+    y[:4] += 20
+    assert 4 <= np.count_nonzero(~ft.tls(x, y, fit_intercept=True, robust=True).inliers) <= 4 + 0.01 * m
+
+
+def test_the_largest_floats_are_outliers_too():
+    (A,), (b,) = lines(1, 60, 2)
+    A[:5] = 1.7e308
+    assert np.flatnonzero(~ft.batched_tls(A, b, fit_intercept=True, robust=True).inliers).tolist() == list(range(5))

@@ -16,7 +16,7 @@ def test_the_example_does_what_its_comments_say():
     assert exact.cost * (1 - 1e-12) <= rough.cost <= 1.1 * exact.cost
 
 
-@pytest.mark.parametrize(("page", "x"), [("models", [2]), ("odr", [2]), ("dask", [1] * 10)])
+@pytest.mark.parametrize(("page", "x"), [("models", [2]), ("odr", [2]), ("outliers", [2]), ("dask", [1] * 10)])
 def test_the_examples_in_the_manual_run(page, x):
     names = {}
     text = (Path(__file__).parents[1] / "docs" / f"{page}.md").read_text(encoding="utf-8")

@@ -20,10 +20,11 @@ from ftls_gpu._process import devices
 
 from . import meters
 from .figures import ROWS, Figure, in_a_new_process, medians
+from .real_data import many, scenes
 
 #: The shape (fits, rows, columns of C) of each stack, when the benchmark runs at `ROWS` rows.
 _STACKS = (100_000, 50, 2), (200_000, 16, 3), (40_000, 64, 5), (10_000, 200, 10)
-_NEIGHBORS, _GROUP_ROWS, _WINDOW = 16, 100, 250
+_GROUP_ROWS, _WINDOW = 100, 250
 _AGREEMENT = 1e-6
 # cuSOLVER takes about 8 kB of workspace for each matrix of a stack, so this many take 2 GB.
 _EIGH_STACK = 250_000
@@ -55,6 +56,7 @@ def many_fits(rows: int, rounds: int) -> Iterator[Figure]:
             yield Figure(f"{title}: time", 1000 * ours, "ms")
             for name, seconds in zip(contest.peers, theirs, strict=True):
                 yield Figure(f"{title}: speed over {name}", seconds / ours, "x")
+    yield from many.figures(rows, rounds)
 
 
 def first_calls(rows: int, rounds: int) -> Iterator[Figure]:
@@ -89,9 +91,9 @@ def contests(rows: int, on_gpu: bool = False) -> Iterator[Contest]:
         peers = {name: partial(_slopes, solver, C) for name, solver in solvers.items()}
         yield Contest(f"{fits:,} x {height} x {k}", partial(_ours, C[..., :-1], C[..., -1]), peers)
 
-    points, index = map(put, _surface(rows, rng))
+    points, index = map(put, scenes.surface(rows, rng))
     peers = {f"gather, centre, {name}": partial(_normals, solver, points, index) for name, solver in solvers.items()}
-    title = f"normals of {rows:,} points from {_NEIGHBORS} neighbours"
+    title = f"normals of {rows:,} points from {scenes.NEIGHBORS} neighbours"
     yield Contest(title, lambda: fit_plane(points, neighbors=index).normal, peers)
 
     if on_gpu or not importlib.util.find_spec("pandas"):
@@ -104,19 +106,13 @@ def contests(rows: int, on_gpu: bool = False) -> Iterator[Contest]:
     line = partial(_ours, table["x"].to_numpy(), table["y"].to_numpy(), fit_intercept=True)
     peers = {"pandas' grouped covariances": partial(_grouped, table, labels)}
     yield Contest(f"{rows:,} rows in {count:,} groups", partial(line, groups=labels), peers)
-    peers = {"pandas' rolling covariances": partial(_rolling, table)}
+    peers = {"pandas' rolling covariances": partial(_rolling, table, _WINDOW)}
     yield Contest(f"{rows:,} rows in windows of {_WINDOW}", partial(line, window=_WINDOW), peers)
-
-
-def _surface(count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """A scanned landscape, and the nearest neighbours of each of its points."""
-    from scipy.spatial import KDTree
-
-    side = int(count**0.5)
-    ground = np.column_stack(np.divmod(np.arange(count), side)) + rng.uniform(-0.4, 0.4, (count, 2))
-    heights = 5 * np.sin(ground[:, 0] / 20) * np.cos(ground[:, 1] / 30) + 0.02 * rng.standard_normal(count)
-    points = np.column_stack([ground, heights])
-    return points, KDTree(points).query(points, _NEIGHBORS, workers=-1)[1]
+    # Rows come at random, one a second on average.
+    timed = table.set_axis(pandas.to_datetime(np.cumsum(rng.exponential(1e9, rows)).astype(np.int64)))
+    span, title = f"{_WINDOW}s", f"{rows:,} rows in windows of {_WINDOW} seconds"
+    peers = {"pandas' rolling covariances": partial(_rolling, timed, span)}
+    yield Contest(title, lambda: line(window=span, times=timed.index)[_WINDOW - 1 :], peers)
 
 
 def _ours(A: Array, B: Array, **options: Any) -> Array:
@@ -158,6 +154,7 @@ def _grouped(table: Any, labels: Array) -> Array:
     return _closed_form(means.xx - means.x**2, means.xy - means.x * means.y, means.yy - means.y**2)
 
 
-def _rolling(table: Any) -> Array:
-    x, y = table["x"].rolling(_WINDOW), table["y"].rolling(_WINDOW)
+@np.errstate(all="ignore")  # The first windows have no line.
+def _rolling(table: Any, window: int | str) -> Array:
+    x, y = table["x"].rolling(window), table["y"].rolling(window)
     return _closed_form(x.var(), x.cov(table["y"]), y.var())[_WINDOW - 1 :]

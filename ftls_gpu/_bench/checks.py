@@ -20,6 +20,7 @@ from .figures import Figure, medians
 from .files import files
 from .measurements import measurements
 from .meters import HostMeter
+from .real_data import gradients, outliers
 
 _SOLVERS = ("tls", tls), ("ftls", partial(ftls, rng=0))
 _IMPORT = "import time, numpy, scipy; t = time.perf_counter(); import ftls_gpu; print(time.perf_counter() - t)"
@@ -131,6 +132,8 @@ ALL = {
     "measurements": measurements,
     "batched": many_fits,
     "batched-first-call": first_calls,
+    "outliers": outliers.figures,
+    "gradients": gradients.figures,
     "sizes": sizes.sizes,
     "sweep": sizes.sweep,
     "first-call": sizes.first_call,

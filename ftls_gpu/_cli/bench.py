@@ -84,6 +84,8 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _run_checks(options: argparse.Namespace) -> int:
+    if "gradients" in options.check and not importlib.util.find_spec("torch"):
+        raise ValueError("--check gradients needs PyTorch; pip install torch")
     if "dask" in options.check and not importlib.util.find_spec("distributed"):
         raise ValueError(f"--check dask needs {streaming.INSTALL_HINT}")
     if options.device == "cuda" or any(

@@ -170,5 +170,6 @@ def test_a_small_call_needs_no_compiler():
 def test_the_examples_in_the_manual_run():
     names, page = {}, (Path(__file__).parents[2] / "docs" / "batched.md").read_text(encoding="utf-8")
     exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
-    np.testing.assert_allclose(names["rolling"].x, 2, atol=0.1)
-    np.testing.assert_allclose(names["plane"].normal, [0, 0, 1], atol=0.01)
+    np.testing.assert_allclose(names["returns"]["hedge_ratio"], [np.nan] * 19 + [2] * 481, atol=0.35)
+    np.testing.assert_allclose(names["gain"], 1.1, atol=0.06)
+    np.testing.assert_allclose(names["normals"][:, 2], -1, atol=0.01)

@@ -22,3 +22,10 @@ def test_a_wrong_answer_is_not_timed():
     contest = next(batched.contests(100))
     with pytest.raises(ArithmeticError, match="is not ours"):
         contest._replace(ours=lambda: 1.001 * contest.ours()).check()
+
+
+def test_outliers_and_gradients_are_checked_and_timed():
+    pytest.importorskip("torch")
+    figures = [*checks.ALL["outliers"](3000, 1), *checks.ALL["gradients"](3000, 1)]
+    assert sum("speed over" in figure.name for figure in figures) >= 5
+    assert all(figure.value > 0 for figure in figures)

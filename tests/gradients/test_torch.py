@@ -1,8 +1,10 @@
 """Derivatives in PyTorch, against finite differences."""
 
 import pickle
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -178,3 +180,9 @@ def test_a_fit_that_is_not_unique_warns():
 def test_no_framework_is_imported():
     code = "import sys, ftls_gpu as ft; ft.tls([1, 2], [2, 4]); ft.fit_plane([[0, 0], [1, 1]]).distance([1, 0])"
     subprocess.run([sys.executable, "-c", code + "; assert not {'torch', 'jax'} & set(sys.modules)"], check=True)
+
+
+def test_the_example_in_the_manual_runs():
+    names, page = {}, (Path(__file__).parents[2] / "docs" / "gradients.md").read_text(encoding="utf-8")
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    assert 0 < names["logits"].grad.abs().max() < 1

@@ -27,6 +27,10 @@ MEMBERS = (
     "stderr",
     "intercept_stderr",
     "covariance",
+    "inliers",
+    "threshold",
+    "scatter",
+    "scatter_interval",
 )
 
 
@@ -44,6 +48,8 @@ def fits():
             "entries": ft.tls(A, b, noise_std=0.1 + np.cos(TIMES * [1, 2, 3]) ** 2 / 9, fit_intercept=True),
             "sketched": ft.ftls(A, b, sketch_size=6, rng=0),
             "truncated": ft.tls(A * [1, 0], b),
+            "robust": ft.tls(A, b + 9 * (TIMES[:, 0] == 4), fit_intercept=True, robust=True, nan_policy="omit"),
+            "scatter": ft.tls(A, b, fit_intercept=True, noise_std=[0.01, 0.01, 0.02], intrinsic_scatter=True),
             "regressor": TLSRegressor(noise_std=[1, 2, 3]).fit(A, b),
         }
 
@@ -51,7 +57,7 @@ def fits():
 def answers(fit):
     found = {"predict": fit.predict(A)}
     fit = getattr(fit, "result_", fit)
-    found |= {name: getattr(fit, name) for name in MEMBERS if hasattr(fit, name)}
+    found |= {name: value for name in MEMBERS if (value := getattr(fit, name, None)) is not None}
     return found | {"corrected": np.column_stack(fit.corrected(A, b))}
 
 

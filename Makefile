@@ -30,8 +30,9 @@ lint: $(VENV)/.has-dev
 bench: $(VENV)/.has-bench
 	$(BIN)/ftls bench $(ARGS)
 
-# Reruns them in place, at full size. FTLS_DATA is the folder with the UCI files.
+# Reruns them in place, at full size. FTLS_DATA is the folder with the UCI files. learned_weights needs PyTorch.
 notebooks: $(VENV)/.has-notebooks
+	$(BIN)/pip install --quiet --disable-pip-version-check torch
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 $(BIN)/pip:

@@ -1,5 +1,6 @@
 """The notebooks run, at a small size, and are committed with their plots."""
 
+import importlib.util
 import json
 import os
 import subprocess
@@ -9,7 +10,10 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-each_notebook = pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+#: These need PyTorch, and stay on the CPU.
+WITH_TORCH = {"learned_weights"}
+each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
 def code_cells(path):
@@ -39,6 +43,8 @@ def run(path, data, pythonpath=()):
 
 @each_notebook
 def test_runs_with_no_data(path, tmp_path):
+    if path.stem in WITH_TORCH and not importlib.util.find_spec("torch"):
+        pytest.skip("needs PyTorch")
     assert "Running on" in run(path, tmp_path)
 
 
@@ -47,7 +53,9 @@ def test_the_experiments_use_the_uci_files(public_data):
 
 
 @pytest.mark.emulated
-@each_notebook
+@pytest.mark.parametrize(
+    "path", [path for path in NOTEBOOKS if path.stem not in WITH_TORCH], ids=lambda path: path.stem
+)
 def test_runs_on_a_gpu(path, tmp_path):
     assert "Running on an NVIDIA GPU" in run(path, tmp_path, [ROOT / "tests" / "cuda" / "standin", ROOT])
 

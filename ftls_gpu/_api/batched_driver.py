@@ -25,6 +25,8 @@ from ftls_gpu._solvers.batched.planes import facing
 
 from .options import Outliers
 
+_NOT_DIFFERENTIABLE = "stderr", "intercept_stderr", "threshold"
+
 
 class _Solved(NamedTuple):
     results: Results
@@ -46,26 +48,22 @@ def regressions(
     if outliers and windows.window is not None:
         raise ValueError("windows cannot be robust, as each would need a search of its own; pass them as a stack")
     named = {"A": A, "B": B, "weights": model.weights, "noise_std": model.noise_std, "noise_cov": model.noise_cov}
-    if live := lives.of(named, is_traced):
-        named = live.detached(named)
-        A, B, model = named.pop("A"), named.pop("B"), model._replace(**named)
-    with _solving(live, outliers, groups), door.regressions(A, B, model, groups, windows, dim, omits) as call:
-        solved, batch = _solved(call, outliers, tables.REGRESSIONS), call.batch
+    live = lives.of(named, is_traced)
+    with contextlib.ExitStack() as context:
+        named = _entered(context, live, named, outliers or groups is not None or windows.times is not None)
+        A, B = named.pop("A"), named.pop("B")
+        call = context.enter_context(door.regressions(A, B, model._replace(**named), groups, windows, dim, omits))
+        (results, by_place), batch = _solved(call, outliers, tables.REGRESSIONS), call.batch
         skipped, (predictors, responses) = getattr(batch.layout, "skipped", 0), call.names
-        kept = None if live and live.is_traced else _kept(call.model, skipped)
-        results = {name: call.export(member) for name, member in solved.results.items()}
-        inliers, fingerprints = _as_given(call, solved.inliers), custody.fingerprints_of(kept) if kept else ()
-    errors = None
-    if live:
-        errors = live.errors(call.model, batch.k)
-        results = _with_derivatives(live, call, errors, results, solved.inliers)
-        errors = lives.Errors(
-            *(each if each is None or each.shape[-2] == 1 else each[..., skipped:, :] for each in errors)
-        )
-    of_b = {grids.RESPONSE: (batch.d, responses)} if call.response_shape else {}
-    of_x = {grids.PREDICTOR: (batch.k - batch.d, predictors)} | of_b
-    axes = {"x": of_x, "stderr": of_x, "intercept": of_b, "intercept_stderr": of_b}
-    members = _shaped(results, batch.shape, {name: [size for size, _ in own.values()] for name, own in axes.items()})
+        of_b = {grids.RESPONSE: (batch.d, responses)} if call.response_shape else {}
+        of_x = {grids.PREDICTOR: (batch.k - batch.d, predictors)} | of_b
+        axes = {"x": of_x, "stderr": of_x, "intercept": of_b, "intercept_stderr": of_b}
+        members = _published(call, results, {name: [size for size, _ in own.values()] for name, own in axes.items()})
+        kept = _kept(replace(call.model, weights=None, by_row=None) if live and live.is_traced else call.model, skipped)
+        inliers, fingerprints = _as_given(call, by_place), custody.fingerprints_of(kept)
+    errors = live.errors(call.model, batch.k) if live else None
+    if live and errors:
+        members = _with_derivatives(live, call, errors, members, results, by_place)
     if call.grid:
         added = {name: {key: labels for key, (_, labels) in own.items()} for name, own in axes.items()}
         members = {name: call.grid.by_fit(member, added.get(name, {})) for name, member in members.items()}
@@ -79,8 +77,9 @@ def regressions(
         _predictors=predictors,
         _responses=responses,
         _layout={Stack: "stack", Windows: "windows"}.get(type(batch.layout), "groups"),
-        _errors=vars(kept or replace(call.model, weights=None, by_row=None)),
-        _live_errors=errors,
+        _errors=vars(kept),
+        _live_errors=errors.kept(skipped) if errors else None,
+        _was_traced=bool(live and live.is_traced),
         _fingerprints=fingerprints,
         _by_row=call.by_row,
         _index=call.index[skipped:] if call.index is not None and (call.by_row or has_tables) else None,
@@ -101,21 +100,23 @@ def planes(
     is_traced: bool = False,
 ) -> PlaneResult:
     named = {"points": points, "weights": weights, "neighbors": neighbors, "viewpoint": viewpoint}
-    if live := lives.of(named, is_traced):
-        points, weights, neighbors, viewpoint = live.detached(named).values()
-    with _solving(live, outliers, groups), door.planes(points, neighbors, weights, groups, viewpoint, omits) as call:
+    live = lives.of(named, is_traced)
+    with contextlib.ExitStack() as context:
+        named = _entered(context, live, named, outliers or groups is not None)
+        call = context.enter_context(door.planes(**named, groups=groups, omits=omits))
         (results, by_place), batch = _solved(call, outliers, tables.PLANES), call.batch
         if call.viewpoint is not None:
             results["axes"] = facing(results["axes"], results["centroid"], call.viewpoint)
         xp, centre = batch.xp, results["centroid"]
         results["centroid"] = xp.astype(centre, batch.dtype, copy=False)
-        results |= {"_remainder": xp.astype(centre - results["centroid"], batch.dtype)} if live else {}
-        results, inliers = {name: call.export(member) for name, member in results.items()}, _as_given(call, by_place)
-        centre = xp.reshape(centre, (*batch.shape, batch.k))
+        if live or frameworks.is_array(points):
+            results["_remainder"] = xp.astype(centre - results["centroid"], batch.dtype)
+        members = _published(call, results, {name: member.shape[1:] for name, member in results.items()})
+        inliers, centre = _as_given(call, by_place), xp.reshape(centre, (*batch.shape, batch.k))
     if live:
-        results = _with_derivatives(live, call, live.errors(call.model, batch.k), results, by_place)
+        members = _with_derivatives(live, call, live.errors(call.model, batch.k), members, results, by_place)
     return PlaneResult(
-        **_shaped(results, batch.shape, {name: member.shape[1:] for name, member in results.items()}),
+        **members,
         groups=call.groups,
         inliers=inliers,
         _centre=centre,  # Not exported, as JAX would round it to float32.
@@ -125,13 +126,19 @@ def planes(
     )
 
 
-def _solving(live: Live | None, outliers: Outliers | None, groups: Any) -> contextlib.AbstractContextManager[None]:
-    if live and live.is_traced and (outliers or groups is not None):
+def _entered(
+    context: contextlib.ExitStack, live: Live | None, named: Mapping[str, Any], needs_values: Any
+) -> dict[str, Any]:
+    """Enter the solver's context, and return the arguments that it gets."""
+    if not live:
+        return dict(named)
+    if live.is_traced and needs_values:
         raise TypeError(
-            f"{'a robust fit' if outliers else 'finding groups'} depends on the values, so it cannot run under jit, "
-            "vmap or torch.func; call it outside those, or pass a stack with weights"
+            "groups, times and robust fits depend on the values, so they cannot run under jit, vmap or torch.func; "
+            "make the call outside those, or pass a stack with weights"
         )
-    return live.solving() if live else contextlib.nullcontext()
+    context.enter_context(live.solving())
+    return live.detached(named)
 
 
 def _solved(call: door.Call, outliers: Outliers | None, meanings: Sequence[str]) -> _Solved:
@@ -159,27 +166,35 @@ def _report(status: Array, meanings: Sequence[str], expects_too_few: bool = Fals
 def _as_given(call: door.Call, inliers: Array) -> Any:
     """The inliers in the caller's library, shaped as the rows or the neighbours."""
     batch = call.batch
-    if inliers is None or call.as_neighbors:
-        return None if inliers is None or not call.as_neighbors else call.as_neighbors(inliers, call.export)
+    if inliers is None:
+        return None
+    if call.as_neighbors:
+        return call.as_neighbors(inliers, call.export)
     if isinstance(batch.layout, Groups):
         return call.export(inliers if batch.order is None else batch.xp.take(inliers, many.places_of_rows(batch.order)))
     return call.export(batch.xp.reshape(inliers, (*batch.shape, inliers.shape[1])))
 
 
-def _with_derivatives(live: Live, call: door.Call, errors: lives.Errors, results: Results, inliers: Array) -> Results:
-    results = {name: live.lent(member) for name, member in results.items()}
+def _with_derivatives(
+    live: Live, call: door.Call, errors: lives.Errors, members: Results, results: Results, inliers: Array
+) -> Results:
+    """The published ``members``, in the framework. ``results`` are the same with one leading axis."""
+    xp, members = namespace(live.example), {name: live.lent(member) for name, member in members.items()}
     if not call.batch.count:
-        return results
-    members, in_doubt = attaching.to_batch(live, call.batch, call.parts, errors, results, inliers)
-    if not (live.is_traced or is_cupy(call.batch.parts[0])) and (doubts := int(in_doubt.sum())):
+        return members
+    flat = {name: xp.reshape(member, tuple(results[name].shape)) for name, member in members.items()}
+    found, in_doubt = attaching.to_batch(live, call.batch, call.parts, errors, flat, inliers)
+    if live.is_traced:
+        found["status"] = xp.where(in_doubt & (flat["status"] == 0), int(Status.NOT_CONVERGED), flat["status"])
+    elif not is_cupy(call.batch.parts[0]) and (doubts := int(in_doubt.sum())):
         warn(AccuracyWarning(f"{doubts:,} of the fits are not unique, or nearly so, and have no reliable gradient"))
-    link = members["cost"]
+    cost = found["cost"]
     if call.batch.d:
-        freedom = (results["rows"] - results["rank"] - int(call.batch.model.intercept)) * call.batch.d
-        change = (link - frameworks.detached(link)) / namespace(link).where(freedom > 0, freedom, 1)
-        members["residual_variance"] = results["residual_variance"] + namespace(link).where(freedom > 0, change, 0.0)
-    others = {name for name in ("stderr", "intercept_stderr", "threshold") if name in results}
-    return results | members | {name: lives.refusing(name, results[name], link) for name in others}
+        freedom = (flat["rows"] - flat["rank"] - int(call.batch.model.intercept)) * call.batch.d
+        change = (cost - frameworks.detached(cost)) / xp.where(freedom > 0, freedom, 1)
+        found["residual_variance"] = flat["residual_variance"] + xp.where(freedom > 0, change, 0.0)
+    found |= {name: lives.refusing(name, flat[name], cost) for name in _NOT_DIFFERENTIABLE if name in flat}
+    return members | {name: xp.reshape(member, tuple(members[name].shape)) for name, member in found.items()}
 
 
 def _kept(model: ErrorModel, skipped: int) -> ErrorModel:
@@ -190,10 +205,7 @@ def _kept(model: ErrorModel, skipped: int) -> ErrorModel:
     return replace(model, weights=weights, by_row=by_row)
 
 
-def _shaped(results: Results, lead: Sequence[int], shapes: Mapping[str, Sequence[int]]) -> dict[str, Any]:
-    """The members, with the fits' own axes."""
-    return {name: _reshaped(member, (*lead, *shapes.get(name, ()))) for name, member in results.items()}
-
-
-def _reshaped(member: Array, shape: tuple[int, ...]) -> Array:
-    return member if tuple(member.shape) == shape else namespace(member).reshape(member, shape)
+def _published(call: door.Call, results: Results, shapes: Mapping[str, Sequence[int]]) -> dict[str, Any]:
+    """The members in the caller's library, with the fits' own axes."""
+    xp, lead = call.batch.xp, call.batch.shape
+    return {name: call.export(xp.reshape(member, (*lead, *shapes.get(name, ())))) for name, member in results.items()}

@@ -4,7 +4,6 @@ from typing import Any
 
 import torch
 
-from ftls_gpu._gradients.live import Errors
 from ftls_gpu._inputs.batched.windows import WindowOptions
 from ftls_gpu._inputs.model_options import ModelOptions
 from ftls_gpu._results.batched.results import BatchedTLSResult, PlaneResult
@@ -26,7 +25,8 @@ def regressions(A: Any, B: Any, model: ModelOptions, omits: bool) -> BatchedTLSR
         _responses=(),
         _layout="stack",
         _errors={"intercept": model.fit_intercept, "rows": 0, "absolute": model.absolute_noise},
-        _live_errors=Errors(None if model.weights is None else found[size + 1], found[size]),
+        _live_errors=(None if model.weights is None else found[size + 1], found[size]),
+        _was_traced=True,
     )
 
 
@@ -40,7 +40,7 @@ def _regressions(A: Any, B: Any, omits: bool, *model: Any) -> tuple[Any, ...]:
     stack = None, WindowOptions(None, None, None), None
     fits = batched_driver.regressions(A, B, ModelOptions(*model), *stack, omits, None, is_traced=True)
     assert fits._live_errors
-    errors = (each.clone() for each in reversed(fits._live_errors) if each is not None)
+    errors = (each for each in reversed(fits._live_errors) if each is not None)
     return *(getattr(fits, name) for name in _OF_REGRESSIONS), *errors
 
 

@@ -58,4 +58,4 @@ def fitted(A: Any, B: Any, model: ModelOptions, request: Request, rank: Any, tre
     if is_degenerate or bool(in_doubt[0]):
         warn(AccuracyWarning("the fit is not unique, or nearly so, and has no reliable gradient"))
     x, intercept = xp.reshape(members["x"], x.shape), xp.reshape(members["intercept"], intercept.shape)
-    return replace(fit, x=x, intercept=intercept, _details=fit._details._replace(live_errors=errors))
+    return replace(fit, x=x, intercept=intercept, _details=fit._details._replace(live_errors=errors.kept()))

@@ -45,16 +45,6 @@ def fused(batch: Batch, solve: Solve, by_arrays: Callable[[], Results]) -> Resul
     return _either(f"fits of {type(batch.layout).__name__}", compiled, by_arrays, work, loops=3)
 
 
-def on_dask(
-    batch: Batch, in_memory: Callable[[Batch], Results], from_factors: Callable[..., Results] | None
-) -> Results:
-    """See `dask.batched.solve`."""
-    from .dask import batched
-
-    with np.errstate(all="ignore"):
-        return batched.solve(batch, in_memory, from_factors)
-
-
 def sorted_groups(keys: Array, by_arrays: Callable[[], _Result]) -> _Result | tuple[Array, Array, Array]:
     """Group unsorted keys as `grouping.grouped` does: by counting for many integers in a narrow range."""
     if keys.dtype.kind not in "iu" or keys.dtype == np.uint64:

@@ -45,6 +45,14 @@ def is_live(value: Any) -> bool:
     return is_traced(value) or (value.requires_grad and sys.modules["torch"].is_grad_enabled()) or is_dual(value)
 
 
+def is_constant(value: Any) -> bool:
+    """Whether an array's values are known, and no derivative is taken through it, even if others are traced."""
+    if not is_torch(value):
+        return not _is_tracer(value)
+    is_wrapped = is_compiling(value) or sys.modules["torch"].func.debug_unwrap(value) is not value
+    return not (is_wrapped or value.requires_grad or is_dual(value))
+
+
 def is_dual(tensor: Any) -> bool:
     """Whether a tensor carries a tangent of PyTorch's forward mode."""
     return sys.modules["torch"].autograd.forward_ad.unpack_dual(tensor).tangent is not None

@@ -95,7 +95,10 @@ def _attached(data: Data, results: Mapping[str, Array], intercept: bool, may_hav
     if is_plane:
         change = adapter.moments(rows._replace(centre=known("centroid")), only_change=True)
         weight = known("rows") if rows.weights is None else xp.sum(xp.astype(detached(rows.weights), dtype), axis=1)
-        changes = adapter.plane_changes(change, weight, *map(known, ("axes", "spread", "_remainder")))
+        # A spread that is only rounding has a corner, and axes that are not unique have no gaps.
+        spread, is_unique = known("spread"), (results["status"] != int(Status.DEGENERATE))[:, None]
+        spread = xp.where(is_unique & (spread > 16 * xp.finfo(dtype).eps * spread[:, :1]), spread, 0.0)
+        changes = adapter.plane_changes(change, weight, known("axes"), spread, known("_remainder"))
         found, in_doubt = dict(zip(planes.MEMBERS, changes, strict=True)), xp.zeros_like(ok)
     else:
         rows, x = rows._replace(centre=_near_point(rows, dtype, intercept), intercept=intercept), known("x")
@@ -123,11 +126,18 @@ def _rows(data: Data, ok: Array, may_have_gaps: bool) -> Rows:
             *[data.errors] * (data.errors.ndim == 3),
             *([] if weights is None else [weights[..., None]]),
         ]
-        masks += [xp.isfinite(xp.square(xp.sum(detached(table), axis=2)) * 1e6) for table in tables]
+        masks += map(_are_moderate, tables)
     if ok is not None:
         masks.append(ok[:, None])
     used = reduce(xp.logical_and, masks) if masks else None
     return Rows(tuple(data.parts), weights if weights is None else select(used, weights, 0), used, None, True)
+
+
+def _are_moderate(table: Array) -> Array:
+    """Which rows are finite, and small enough for their squares to be."""
+    xp = namespace(table)
+    dtype = xp.float64 if table.dtype == xp.float64 else xp.float32
+    return xp.abs(xp.sum(detached(table), axis=2, dtype=dtype)) < 1e-3 * float(xp.finfo(dtype).max) ** 0.5
 
 
 def _near_point(rows: Rows, dtype: object, intercept: bool) -> Array:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ftls_gpu._common import frameworks
+from ftls_gpu._common.errors import AccuracyWarning, warn
 from ftls_gpu._common.matrices import Array, is_cupy, is_dask, is_sparse, namespace
 from ftls_gpu._common.validation import has_mask
 from ftls_gpu._inputs import frames
@@ -22,6 +23,12 @@ class Errors(NamedTuple):
     weights: Array
     #: Standard deviations (..., rows, k) or covariances (..., rows, k²). Shared ones have a single row.
     table: Array
+
+    def kept(self, skipped: int = 0) -> tuple[Array, Array]:
+        """For a result: without the first rows, and safe from an optimizer's step."""
+        tables = (each if each is None or each.shape[-2] == 1 else each[..., skipped:, :] for each in self)
+        weights, table = (each.clone() if frameworks.is_torch(each) else each for each in tables)
+        return weights, table
 
 
 class Live(NamedTuple):
@@ -38,8 +45,8 @@ class Live(NamedTuple):
         found = {name: frameworks.detached(self.arrays.get(name, value)) for name, value in named.items()}
         for name, value in found.items() if self.is_traced else ():
             is_option = name in ("noise_std", "noise_cov") and np.ndim(value) <= 1 + (name == "noise_cov")
-            if is_option and frameworks.is_array(value) and not frameworks.is_live(self.arrays[name]):
-                found[name] = np.asarray(value)
+            if is_option and frameworks.is_array(value) and frameworks.is_constant(self.arrays[name]):
+                found[name] = np.array(self.arrays[name].tolist())
             elif isinstance(value, np.ndarray) and not is_option:
                 found[name] = self.lent(value)
         return found
@@ -90,9 +97,13 @@ def of(named: Mapping[str, Any], is_traced: bool = False) -> Live | None:
         named["noise_std"] = namespace(live[0]).stack(
             [each if frameworks.is_array(each) else like(each, live[0]) for each in std]
         )
-    if not (is_traced or any(map(frameworks.is_live, named.values()))) or not all(map(is_plain, named.values())):
+    is_dense = all(is_plain(value) for name, value in named.items() if name != "neighbors")
+    if not (is_traced or any(map(frameworks.is_live, named.values()))) or not is_dense:
         return None
     arrays = {name: value for name, value in named.items() if frameworks.is_array(value)}
+    if widest(example := next(iter(arrays.values()))) != namespace(example).float64:
+        for name in filter(lambda name: _needs_float64(named.get(name)), ("A", "B", "points")):
+            warn(AccuracyWarning(f"{name} lies too far from the origin for float32; centre it, or set jax_enable_x64"))
     return Live(arrays, is_traced or any(map(frameworks.is_traced, arrays.values())))
 
 
@@ -128,10 +139,17 @@ def lent(array: Array, example: Array) -> Array:
 
 def refusing(name: str, value: Array, live: Array) -> Array:
     """A member that has no derivative, with an error in its place if the fit is ``live``."""
-    if not frameworks.is_live(live):
+    if not frameworks.is_live(live) or is_dask(value):
         return value
     message = f"no gradient flows through {name}; if it is meant as a constant, detach it or stop its gradient"
     return adapter_of(live).refusing(lent(value, live), live, message)
+
+
+def _needs_float64(data: Any) -> bool:
+    if not (isinstance(data, np.ndarray) and data.dtype == np.float64 and data.size):
+        return False
+    rows = np.nan_to_num(data.reshape(-1, data.shape[-1] if data.ndim > 1 else 1))
+    return bool(np.any((np.abs(rows).max(axis=0) > 1e4 * (spread := np.ptp(rows, axis=0))) & (spread > 0)))
 
 
 def is_plain(value: Any) -> bool:

@@ -18,17 +18,17 @@ _HOST_ENTRIES, _DEVICE_ENTRIES = 2**17, 2**23
 
 def moments(rows: formula.Rows, only_change: bool = False) -> Array:
     """`moments.of`, or `moments.change`."""
-    given = [array for array in (*rows.parts, rows.weights) if array is not None]
+    given = [array for array in (*rows.parts, rows.weights, rows.centre) if array is not None]
     if any(is_traced(array) or is_dual(array) for array in given):
         return formula.change(rows) if only_change else formula.of(rows)
-    return _Moments.apply(rows.centre, rows.used, (rows.intercept, only_change), rows.weights, *rows.parts)
+    return _Moments.apply(rows.centre, rows.used, rows.intercept, only_change, rows.weights, *rows.parts)
 
 
 def plane_changes(*arguments: Array) -> tuple[Array, ...]:
     """`planes.changes`."""
-    found: tuple[Array, ...] = (planes.changes if is_traced(arguments[0]) or is_dual(arguments[0]) else _Planes.apply)(
-        *arguments
-    )
+    found: tuple[Array, ...] = (
+        planes.changes if any(map(is_traced, arguments)) or is_dual(arguments[0]) else _Planes.apply
+    )(*arguments)
     return found
 
 
@@ -38,29 +38,32 @@ def compiled(function: Callable[..., Any], constants: tuple[int, ...]) -> Callab
 
 def refusing(value: Array, live: Array, message: str) -> Array:
     """The value, with an error in place of its derivative with respect to ``live``."""
-    if torch.compiler.is_compiling():  # The derivatives of all outputs are compiled, whether they are used or not.
-        return value
-    return _Refusal.apply(value, live, message)
+    return (_Poison if torch.compiler.is_compiling() else _Refusal).apply(value, live, message)
 
 
 class _Moments(torch.autograd.Function):  # type: ignore[misc]
     """`moments.of`, a block at a time. Its backward pass holds only the gradient, and can itself be differentiated."""
 
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(context: Any, centre: Array, used: Array, flags: Any, weights: Array, *parts: Array) -> Array:
-        context.intercept, only_change = flags
-        rows = formula.Rows(parts, weights, used, centre, context.intercept)
-        context.save_for_backward(centre, used, weights, *parts)
-        total = centre.new_zeros((centre.shape[0], *[centre.shape[1] + rows.intercept] * 2))
+    def forward(centre: Array, used: Array, intercept: bool, only_change: bool, weights: Array, *parts: Array) -> Array:
+        rows = formula.Rows(parts, weights, used, centre, intercept)
+        total = centre.new_zeros((centre.shape[0], *[centre.shape[1] + intercept] * 2))
         for fits, some in () if only_change else _blocks(rows):
             total[fits] += formula.of(rows.block(fits, some))
         return total
 
     @staticmethod
+    def setup_context(context: Any, inputs: tuple[Any, ...], _: Array) -> None:
+        centre, used, context.intercept, _, *tables = inputs
+        context.save_for_backward(centre, used, *tables)
+
+    @staticmethod
     def backward(context: Any, cotangent: Array) -> tuple[Array, ...]:
         centre, used, weights, *parts = context.saved_tensors
         rows, inputs = formula.Rows(tuple(parts), weights, used, centre, context.intercept), (weights, *parts)
-        wanted = zip(inputs, context.needs_input_grad[3:], strict=True)
+        wanted = zip(inputs, context.needs_input_grad[4:], strict=True)
         gradients = [cotangent.new_empty(each.shape, dtype=each.dtype) if needed else None for each, needed in wanted]
         symmetric = cotangent + cotangent.mT
         for fits, some in _blocks(rows):
@@ -68,19 +71,22 @@ class _Moments(torch.autograd.Function):  # type: ignore[misc]
             for gradient, piece in zip(gradients, pieces, strict=True):
                 if gradient is not None:
                     gradient[fits, some] = piece
-        return None, None, None, *gradients
+        return None, None, None, None, *gradients
 
 
 class _Planes(torch.autograd.Function):  # type: ignore[misc]
     """`planes.changes` with no work until the backward pass, and none of second order unless that is recorded."""
 
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(
-        context: Any, change: Array, weight: Array, axes: Array, spread: Array, remainder: Array
-    ) -> tuple[Array, ...]:
-        context.set_materialize_grads(False)
-        context.save_for_backward(change, weight, axes, spread, remainder)
+    def forward(change: Array, weight: Array, axes: Array, spread: Array, remainder: Array) -> tuple[Array, ...]:
         return tuple(map(torch.zeros_like, (spread, axes, spread, weight)))
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Array, ...], _: Any) -> None:
+        context.set_materialize_grads(False)
+        context.save_for_backward(*inputs)
 
     @staticmethod
     def backward(context: Any, *gradients: Array) -> tuple[Array, ...]:
@@ -112,6 +118,20 @@ class _Refusal(torch.autograd.Function):  # type: ignore[misc]
     def jvp(context: Any, _: Array, tangent: Array, __: None) -> Array:
         # Forward mode finds the tangent of every member, so an error would stop those that have one.
         return context.saved_tensors[0] * float("nan")
+
+
+class _Poison(torch.autograd.Function):  # type: ignore[misc]
+    """For a compiled graph, which has a backward pass for every output, and gives zeros to those that are not used."""
+
+    @staticmethod
+    def forward(context: Any, value: Array, live: Array, message: str) -> Array:
+        context.save_for_backward(live)
+        return value.clone()
+
+    @staticmethod
+    def backward(context: Any, cotangent: Array) -> tuple[None, Array, None]:
+        zeros = torch.zeros_like(context.saved_tensors[0])
+        return None, torch.where((cotangent != 0).any(), float("nan"), zeros), None
 
 
 def _blocks(rows: formula.Rows) -> Iterator[tuple[slice, slice]]:

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ftls_gpu._backends import batched_dispatch
+from ftls_gpu._backends import dask_dispatch
 from ftls_gpu._common.matrices import Array, is_dask, namespace
 from ftls_gpu._passes.batched.batch import Batch, Results
 from ftls_gpu._passes.batched.layouts import Stack, Windows
@@ -18,7 +18,7 @@ from . import batched_york
 def solve(batch: Batch) -> Results:
     """The results, with a window's in the place of the row that it ends with."""
     if _is_lazy(batch):
-        results = batched_dispatch.on_dask(batch, in_memory, None if batch.model.varies else run.from_factors)
+        results = dask_dispatch.solve(batch, in_memory, None if batch.model.varies else run.from_factors)
     else:
         results = in_memory(batch)
     if isinstance(batch.layout, Windows) and (order := batch.order) is not None:
@@ -34,7 +34,7 @@ def through_outliers(batch: Batch, given: ErrorModel, threshold: float | None) -
 
     given = replace(given, weights=None, by_row=None)
     if _is_lazy(batch) and isinstance(batch.layout, Stack) and batch.count > 1:
-        return batched_dispatch.on_dask(batch, partial(many.solve, given, threshold, in_memory), None)
+        return dask_dispatch.solve(batch, partial(many.solve, given, threshold, in_memory), None)
     if batch.count > 1 or not isinstance(batch.layout, Stack):
         batch = batch.with_operands(*map(many.in_memory, batch.operands))
     return many.solve(given, threshold, solve, batch)

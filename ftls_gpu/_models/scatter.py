@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from ftls_gpu._common.matrices import computed, is_dask, lazy_namespace, namespace, sample_of
-from ftls_gpu._numerics.linalg import count, like
+from ftls_gpu._common.matrices import computed, lazy_namespace, namespace, sample_of
+from ftls_gpu._numerics.linalg import count, identity, like
 from ftls_gpu._passes.error_model import ErrorModel
 
 from .fitting import ModelFit
@@ -73,38 +73,28 @@ def added(model: ErrorModel, scatter: float) -> ErrorModel:
     """The model with this much more error in the response. A row's weight does not act on it."""
     if not scatter:
         return model
-    k, weights, table = len(model.std), model.weights, model.by_row
-    if not model.varies and (weights is None or not count(((own := computed(weights)) != 0) & (own != 1))):
-        std = np.append(model.std[:-1], math.hypot(model.std[-1], scatter))
-        kept = np.append(np.ones(k - 1), model.std[-1] / std[-1])
-        correlation = (
-            None if model.correlation is None else model.correlation * np.outer(kept, kept) + np.diag(1 - kept**2)
-        )
-        return replace(model, std=std, correlation=correlation)
+    weights = computed(model.weights)
+    if not model.varies and (weights is None or not count((weights != 0) & (weights != 1))):
+        return _added_to_the_columns(model, scatter)
+    example = sample_of(next(each for each in (model.across_rows, model.by_row, weights) if each is not None))
+    xp, k = namespace(example), len(model.std)
+    wide = partial(like, prototype=example, dtype=xp.float64)
+    # A weight divides its row's variances, so the scatter's is multiplied by it first.
+    extra = scatter * (wide([[1.0]]) if weights is None else xp.sqrt(wide(weights)))
     if model.across_rows is not None:
-        xp, m = namespace(model.across_rows), model.across_rows.shape[0] // k
-        covariance = xp.astype(model.across_rows, xp.float64)
-        shares = like(np.ones(m), covariance) if weights is None else xp.astype(computed(weights)[:, 0], xp.float64)
-        diagonal = xp.concat([like(np.zeros(m * (k - 1)), covariance), scatter**2 * shares])
-        return replace(
-            model, across_rows=covariance + diagonal * xp.eye(m * k, dtype=xp.float64, device=covariance.device)
-        )
-    example = sample_of(weights if table is None else table)
-    small = partial(like, prototype=example, dtype=namespace(example).float64)
-    if table is None:
-        table = small((model.std if model.correlation is None else model.covariance(k).ravel())[None, :])
-    last = small(np.eye(table.shape[1])[-1])
-    shares = (
-        1.0
-        if weights is None
-        else weights * small(1.0)
-        if is_dask(weights)
-        else namespace(weights).astype(weights, last.dtype)
-    )
-    if table.shape[1] == k:
-        table = lazy_namespace(table if is_dask(table) or weights is None else weights).hypot(
-            table * small(1.0), scatter * shares**0.5 * last
-        )
-    else:
-        table = table + scatter**2 * shares * last
+        size = model.across_rows.shape[0]
+        diagonal = xp.concat([wide(np.zeros(size - size // k)), extra[:, 0] ** 2 * wide(np.ones(size // k))])
+        return replace(model, across_rows=wide(model.across_rows) + diagonal * identity(size, diagonal))
+    if (table := model.by_row) is None:
+        table = wide((model.std if model.correlation is None else model.covariance(k).ravel())[None, :])
+    extra = extra * wide(np.eye(table.shape[1])[-1])
+    table = lazy_namespace(table).hypot(table, extra) if table.shape[1] == k else table + extra**2
     return replace(model, std=np.append(model.std[:-1] > 0, 1.0), correlation=None, by_row=table)
+
+
+def _added_to_the_columns(model: ErrorModel, scatter: float) -> ErrorModel:
+    std = np.append(model.std[:-1], math.hypot(model.std[-1], scatter))
+    if model.correlation is None:
+        return replace(model, std=std)
+    kept = np.append(np.ones(len(std) - 1), model.std[-1] / std[-1])
+    return replace(model, std=std, correlation=model.correlation * np.outer(kept, kept) + np.diag(1 - kept**2))

@@ -7,6 +7,7 @@ NumPy is slow along a short axis, and calls LAPACK once for each matrix. So its 
 the fits side by side in memory, and the narrow ones are factored by operations across all the fits (`across_fits`).
 """
 
+import math
 import operator
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -84,6 +85,17 @@ def is_first_largest(values: Array) -> Array:
     # JAX cannot compile a 64-bit `argmax` while such types are switched off.
     is_largest = values == xp.max(values, axis=-1, keepdims=True)
     return is_largest & (xp.cumulative_sum(xp.astype(is_largest, values.dtype), axis=-1) == 1)
+
+
+def medians(values: Array, counted: Array) -> Array:
+    """The lower median of the counted entries along the last axis; zero where there are none."""
+    xp = namespace(values)
+    counted = xp.broadcast_to(counted if counted.ndim == 3 else counted[:, None, :], values.shape)
+    middle = (counts(counted)[..., None] - 1) // 2
+    ordered = xp.sort(select(counted, values, math.inf), axis=2, stable=False)
+    return xp.sum(
+        select(xp.arange(values.shape[2], device=array_api_compat.device(values)) == middle, ordered, 0), axis=2
+    )
 
 
 def take_each(stack: Array, places: Array) -> Array:

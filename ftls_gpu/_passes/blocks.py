@@ -3,7 +3,7 @@
 import operator
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -132,3 +132,26 @@ class BlockPasses(Passes):
 
     def _gathered(self, task: Callable[[PlacedBlock], Array], only: Sequence[int] | None = None) -> Array:
         return stacked(self._reduce(lambda block: [task(block)], operator.add, only))
+
+
+class CopiedBlockPasses(BlockPasses):
+    """Passes over data in memory, of which a changed copy is made a block at a time."""
+
+    @abstractmethod
+    def _copied(self, rows: slice) -> Passes:
+        """The passes over the copy of these rows."""
+
+    def _reduce(
+        self,
+        task: Callable[[PlacedBlock], _Result],
+        merge: Merge,
+        only: Sequence[int] | None = None,
+        extra: Matrix = None,
+    ) -> _Result:
+        places = range(len(self.edges) - 1) if only is None else only
+        return reduce(merge, (task(self._placed(slice(self.edges[i], self.edges[i + 1]), extra)) for i in places))
+
+    def _placed(self, rows: slice, extra: Matrix) -> PlacedBlock:
+        passes = self._copied(rows)
+        passes.scale = self.scale
+        return PlacedBlock(passes, rows.start, None if extra is None else extra[rows, :])

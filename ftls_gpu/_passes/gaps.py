@@ -2,17 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from functools import reduce
-from typing import TypeVar
 
 from ftls_gpu._common.matrices import Array, Matrix, is_sparse, namespace
 
 from .adjustment import Adjustment
-from .blocks import BlockPasses, PlacedBlock
+from .blocks import CopiedBlockPasses
 from .estimates import Estimates
-from .passes import Merge, Passes
-
-_Result = TypeVar("_Result")
+from .passes import Passes
 
 # A block has this many entries, or else this share of the rows; and enough rows to outweigh its k×k results.
 _FEWEST_ENTRIES, _BLOCKS, _ROWS_A_COLUMN = 2**16, 24, 4
@@ -30,7 +26,7 @@ def without_nan(matrix: Matrix) -> Matrix:
     )
 
 
-class GapPasses(BlockPasses):
+class GapPasses(CopiedBlockPasses):
     def __init__(
         self,
         matrices: Sequence[Array],
@@ -54,18 +50,6 @@ class GapPasses(BlockPasses):
     def single_threaded_blas(self) -> AbstractContextManager[None]:
         return self._whole.single_threaded_blas()
 
-    def _reduce(
-        self,
-        task: Callable[[PlacedBlock], _Result],
-        merge: Merge,
-        only: Sequence[int] | None = None,
-        extra: Matrix = None,
-    ) -> _Result:
-        places = range(len(self.edges) - 1) if only is None else only
-        return reduce(merge, (task(self._block(slice(self.edges[i], self.edges[i + 1]), extra)) for i in places))
-
-    def _block(self, rows: slice, extra: Matrix) -> PlacedBlock:
+    def _copied(self, rows: slice) -> Passes:
         pieces = [without_nan(matrix[rows, :]) for matrix in self._matrices]
-        passes = self._passes_of(pieces, self._adjustment and self._adjustment.of_rows(rows))
-        passes.scale = self.scale
-        return PlacedBlock(passes, rows.start, None if extra is None else extra[rows, :])
+        return self._passes_of(pieces, self._adjustment and self._adjustment.of_rows(rows))

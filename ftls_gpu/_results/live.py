@@ -24,8 +24,6 @@ def is_needed(member: Array, *rows: Any) -> bool:
 def of_one(fit: Result, A: Any, B: Any = None) -> Array:
     """The residuals of a `TLSResult`, or without B its predictions."""
     details, model = fit._details, fit._details.model
-    if B is not None and (model is None or model.across_rows is not None or model.proportional):
-        return evaluation.residuals(fit._fitted, A, B)  # The door says that these have no derivatives.
     if not frameworks.is_array(A):
         A = evaluation.with_columns_as_fitted("A", A, details)
     errors = (None, None) if B is None else details.live_errors or _errors(fit, model, details.change(), A, B)

@@ -114,7 +114,9 @@ class TLSResult:
 
     def predict(self, A: Any) -> Array:
         """``A @ x + intercept``, dense, and lazy if ``A`` is a Dask collection. A vector ``A`` is one column."""
-        return live.of_one(self, A) if live.is_needed(self.x, A) else evaluation.predict(self._fitted, A)
+        if live.is_needed(self.x, A):
+            return live.of_one(self, A)
+        return refusing("these predictions", evaluation.predict(self._fitted, A), self.x)
 
     def predict_stderr(self, A: Any) -> Array:
         """The standard error of ``predict(A)``, for ``A`` taken as exact. It leaves out the noise of a new reading."""
@@ -130,7 +132,10 @@ class TLSResult:
 
         Their squares sum to ``cost``. If rows had weights or errors of their own, these must be the same rows.
         """
-        return live.of_one(self, A, B) if live.is_needed(self.x, A, B) else evaluation.residuals(self._fitted, A, B)
+        model = self._details.model
+        if live.is_needed(self.x, A, B) and model and model.across_rows is None and not model.proportional:
+            return live.of_one(self, A, B)
+        return refusing("these residuals", evaluation.residuals(self._fitted, A, B), self.x)
 
     def corrected(self, A: Any, B: Any) -> tuple[Array, Array]:
         """The nearest ``(Â, B̂)`` whose rows lie in the ``rank`` kept directions, so that ``Â @ x + intercept = B̂``.

@@ -98,7 +98,7 @@ def test_each_addition_that_is_not_atomic(run_with, file, span):
 @pytest.mark.parametrize(
     ("file", "right", "wrong"),
     [
-        ("batched_fits", "begin + batch.length;", "begin + batch.length + 1;"),
+        ("batched_fits", ": batch.length;", ": batch.length + 1;"),
         ("batched_qr", "= min(batch.rows_each, batch.total_rows", "= 1 + min(batch.rows_each, batch.total_rows"),
         ("column_norms", "p < end", "p <= end"),
         ("countsketch", "p < end", "p <= end"),

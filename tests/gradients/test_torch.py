@@ -4,6 +4,7 @@ import pickle
 import re
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -186,3 +187,60 @@ def test_the_example_in_the_manual_runs():
     names, page = {}, (Path(__file__).parents[2] / "docs" / "gradients.md").read_text(encoding="utf-8")
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
     assert 0 < names["logits"].grad.abs().max() < 1
+
+
+def test_half_precision_weights_and_sparse_neighbours():
+    graph, (points, weights) = scipy.sparse.csr_array(np.ones((2, 12))), (cases.POINTS, np.arange(1, 13) / 4)
+    expected = gradients(lambda p, w: cases.planes(p, weights=w)[:1], *live(points, weights))
+    half = *live(points), *live(weights, dtype=torch.float16)
+    found = gradients(lambda p, w: [ft.fit_plane(p, weights=w, neighbors=graph).normal[0]], *half)
+    for ours, theirs in zip(found, expected, strict=True):
+        assert_allclose(ours, theirs, 2e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.* fits are not ok")
+def test_flat_and_collinear_patches_have_bounded_gradients():
+    triangles = np.random.default_rng(0).normal(size=(200, 3, 3))
+    triangles[0] = np.outer([1, 2, 4], [0.1, 0.2, 0.7])
+    (points,) = live(triangles, dtype=torch.float32)
+    planes = ft.fit_plane(points)
+    assert torch.autograd.grad(planes.spread.sum() + planes.normal[0].sum(), points)[0].abs().max() < 3
+
+
+def test_a_result_keeps_its_weights_and_errors():
+    A, B, weights = live(cases.A, cases.B, cases.WEIGHTS)
+    torch.compiler.reset()
+    solve = partial(ft.batched_tls, weights=weights, noise_std=[1.0, 2, 3])
+    eager, compiled = solve(A, B), torch.compile(lambda A: solve(A, B), backend="aot_eager")(A)
+    assert torch.autograd.grad(compiled.stderr.sum(), A)[0].isnan().any()
+    with torch.no_grad():
+        weights *= 4
+    for fits in eager, compiled, pickle.loads(pickle.dumps(compiled)):
+        assert_allclose(fits.residuals(cases.A, cases.B).square().sum(1).detach(), eager.cost.detach())
+
+
+def test_arguments_that_a_trace_does_not_reach():
+    (points,), std = live(cases.POINTS), torch.tensor([0.0, 1, 2])
+    normals = torch.vmap(lambda view: ft.fit_plane(points, viewpoint=view).normal)(
+        torch.tensor([[0, 0, 9.0], [0, 0, -9]])
+    )
+    assert_allclose(normals.sum(0).detach(), 0)
+    assert_allclose(
+        torch.vmap(lambda s: s * ft.fit_plane(points).cost)(torch.ones(2)).detach(), ft.fit_plane(cases.POINTS).cost
+    )
+    A, B = torch.tensor(cases.A), torch.tensor(cases.B)
+    assert torch.func.grad(lambda A: ft.batched_tls(A, B, noise_std=std).x.sum())(A).all()
+
+
+def test_lines_with_very_unequal_errors_under_a_trace():
+    rng = np.random.default_rng(0)
+    true, std = rng.normal(size=(200, 10, 1)), 0.1 * np.exp(0.7 * rng.normal(size=(200, 10, 2)))
+    C, std = torch.tensor(true * [1, 2] + rng.normal(0, std)), torch.tensor(std)
+
+    def solve(C, std):
+        fits = ft.batched_tls(C[..., :1], C[..., 1], noise_std=std, fit_intercept=True)
+        return fits.x, fits.status
+
+    x, status = torch.vmap(solve)(C, std)
+    assert status.count_nonzero() <= 4
+    assert_allclose(x, solve(C, std)[0], 1e-6)

@@ -60,10 +60,10 @@ def test_bfloat16(library):
 def test_tensors_with_gradients_strides_and_lazy_conjugates(torch):
     left = torch.tensor(A.T.copy(), dtype=torch.float64, requires_grad=True).T
     with pytest.warns(UserWarning, match=r"A is recording gradients.*A\.detach\(\)") as caught:
-        assert_allclose(ft.tls(left, torch.tensor(b)).x, X)
+        assert_allclose(ft.ftls(left, torch.tensor(b)).x, X)
     assert [warning.filename for warning in caught] == [__file__]
     with torch.no_grad():
-        ft.tls(left, torch.tensor(b))
+        ft.ftls(left, torch.tensor(b))
     left = left.detach()
     assert_allclose(ft.tls(left, torch.tensor(b)).x, X)
     imaginary = torch.tensor(1j * b).conj()

@@ -5,23 +5,19 @@ usual kernels.
 """
 
 from collections.abc import Callable, Sequence
-from functools import reduce
-from typing import TypeVar
 
 import cupy
 
 from ftls_gpu._common.matrices import Array, Matrix, dense, namespace, stored_entries
 from ftls_gpu._passes.adjustment import Adjustment
-from ftls_gpu._passes.blocks import BlockPasses, PlacedBlock
+from ftls_gpu._passes.blocks import CopiedBlockPasses
 from ftls_gpu._passes.estimates import Estimates
-from ftls_gpu._passes.passes import Merge, Passes
-
-_Result = TypeVar("_Result")
+from ftls_gpu._passes.passes import Passes
 
 _SLAB_ENTRIES = 2**23
 
 
-class FilledInPasses(BlockPasses):
+class FilledInPasses(CopiedBlockPasses):
     def __init__(
         self,
         matrices: Sequence[Matrix],
@@ -48,20 +44,8 @@ class FilledInPasses(BlockPasses):
     def free_memory(self) -> float:
         return self._whole.free_memory()
 
-    def _reduce(
-        self,
-        task: Callable[[PlacedBlock], _Result],
-        merge: Merge,
-        only: Sequence[int] | None = None,
-        extra: Matrix = None,
-    ) -> _Result:
-        places = range(len(self.edges) - 1) if only is None else only
-        return reduce(merge, (task(self._block(slice(self.edges[i], self.edges[i + 1]), extra)) for i in places))
-
-    def _block(self, rows: slice, extra: Matrix) -> PlacedBlock:
+    def _copied(self, rows: slice) -> Passes:
         pieces = self._adjustment.of_rows(rows).applied([matrix[rows] for matrix in self._matrices])
         if len(pieces) > 2:  # The kernels take two matrices, so the ones join B.
             pieces[1:] = [namespace(self.prototype).concat([dense(pieces[1]), pieces[2]], axis=1)]
-        passes = self._plain(pieces)
-        passes.scale = self.scale
-        return PlacedBlock(passes, rows.start, None if extra is None else extra[rows])
+        return self._plain(pieces)

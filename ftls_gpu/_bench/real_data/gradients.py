@@ -17,7 +17,7 @@ def figures(rows: int, rounds: int) -> Iterator[Figure]:
 
     count, rng = rows // 10, np.random.default_rng(0)
     points, index = map(torch.from_numpy, scenes.surface(count, rng))
-    ways = {
+    ways: dict[str, Callable[[Array], Array]] = {
         "indexing": partial(_by_eigh, lambda points: points[index]),
         "index_select": partial(
             _by_eigh, lambda points: points.index_select(0, index.ravel()).reshape(*index.shape, 3)

@@ -24,6 +24,8 @@ def neighbors(cloud: Array, value: Any) -> tuple[Groups | Neighbors, AsGiven | N
             "neighbors need the points in memory, as they may be in any block; compute the Dask array first"
         )
     m = cloud.shape[0]
+    if frameworks.computes_in_place() and (is_sparse(value) or _is_ragged(value)):
+        raise TypeError("ragged neighbors cannot run under jit, vmap or torch.func; pad them to a table with -1")
     if is_sparse(value):
         matrix = _canonical(value, cloud)
         return _ragged(matrix.indptr, matrix.indices[: matrix.nnz], cloud), partial(_as_matrix, matrix)

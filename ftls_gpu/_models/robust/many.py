@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ftls_gpu._common.matrices import Array, computed, dense, home, is_dask, namespace, to_numpy
+from ftls_gpu._common.matrices import Array, computed, home, is_dask, namespace
 from ftls_gpu._common.validation import has_mask, nan_under_mask
 from ftls_gpu._numerics import stored_rounding
 from ftls_gpu._numerics.linalg import count, identity, largest_magnitude
@@ -20,12 +20,12 @@ from ftls_gpu._passes.passes import stacked
 from ftls_gpu._solvers.batched import run
 
 from . import refitting, search
-from .sample import Rows, places_of
+from .sampling import Rows, places_of, rows_at
 
 Solve = Callable[[Batch], Results]
 
-# The search holds some tens of numbers for each entry of its samples.
-_SEARCHED_SHARE = 1 / 4
+# On a GPU a block fills its share of the memory, and the search holds this many times what a solve does.
+_SEARCH_COPIES = 4
 # The entries of a long fit that are read at once: on the host, they stay in the cache.
 _HOST_ENTRIES, _DEVICE_SHARE = 2**17, 1 / 32
 # Subtracting a point of the fit first takes time, and matters only beyond this many thresholds from the origin.
@@ -40,9 +40,8 @@ def solve(given: ErrorModel, threshold: float | None, ordinary: Solve, batch: Ba
     xp, device = home(batch.parts[0])
     task = search.Task(given, batch.k, batch.d, threshold, stored_rounding.roundoffs(batch.parts))
     is_ragged = isinstance(batch.layout, Groups)
-    places = int(batch.sizes.sum()) if is_ragged else 0
-    shape = (places,) if is_ragged else (batch.count, batch.bounds(np.zeros(1, int))[1][0])
     if not batch.count:
+        shape = (0,) if is_ragged else (0, batch.bounds(np.zeros(1, int))[1][0])
         return batch.empty_results() | {
             "inliers": xp.zeros(shape, dtype=xp.bool, device=device),
             "threshold": batch.beside(np.zeros(0)),
@@ -64,9 +63,7 @@ def solve(given: ErrorModel, threshold: float | None, ordinary: Solve, batch: Ba
 
 def _stacks(batch: Batch, longest: int) -> Iterator[tuple[Array, Batch]]:
     """Yield some fits' numbers, and a stack of them. One above ``longest`` rows is alone, with no leading axis."""
-    for chunk in factors.chunks(
-        batch, int(factors.block_entries(batch) * (_SEARCHED_SHARE if batch.xp is not np else 1))
-    ):
+    for chunk in factors.chunks(batch, factors.block_entries(batch) // (1 if batch.xp is np else _SEARCH_COPIES)):
         is_long = batch.sizes[chunk] > longest
         if not is_long.all():
             yield chunk[~is_long], _gathered(batch, chunk[~is_long])
@@ -103,13 +100,7 @@ def in_memory(operand: Array | None) -> Array | None:
 def _of_stack(task: search.Task, ordinary: Solve, stack: Batch) -> tuple[Results, Array]:
     xp, usable = stack.xp, None
     if stack.model.weights is not None or stack.omits:
-        usable = xp.concat(
-            [
-                xp.ones_like(rows.parts[0][..., 0], dtype=xp.bool) if rows.weights is None else rows.weights != 0
-                for rows in _blocks(stack)
-            ],
-            axis=1,
-        )
+        usable = xp.concat([_weights(rows) != 0 for rows in _blocks(stack)], axis=1)
     rows = stack.beside(np.full(stack.count, stack.height)) if usable is None else counts(usable)
     found, enough = search.run(task, partial(_sampled, stack, usable)), rows >= task.fewest_rows
     within = partial(_within, task.model, stack, select(enough, finite_or_zero(found.threshold), math.inf))
@@ -150,11 +141,7 @@ def _blocks(stack: Batch) -> Iterator[Gathered]:
 
 def _some_rows(stack: Batch, rows: slice | Array) -> Gathered:
     def taken(operand: Array) -> Array:
-        if isinstance(rows, slice) or isinstance(operand, np.ndarray) or is_dask(operand):
-            return dense(
-                in_memory(operand[..., to_numpy(rows) if is_dask(operand) and not isinstance(rows, slice) else rows, :])
-            )
-        return namespace(operand).take(operand, rows, axis=0)
+        return in_memory(operand[..., rows, :] if isinstance(rows, slice) else rows_at(operand, rows))
 
     part = stack.with_operands(*(None if operand is None else taken(operand) for operand in stack.operands))
     return part.gathered(np.arange(stack.count), 0, part.height)
@@ -165,9 +152,13 @@ def _sampled(stack: Batch, usable: Array | None, most: int) -> tuple[Rows, bool]
     is_whole = bool(stack.shape) or (stack.height if usable is None else count(usable)) <= most
     if not stack.shape and (usable is None or count(usable)):
         places = places_of(None if usable is None else usable[0, :], stack.height, most, stack.parts[0])
-    parts, weights, errors, _ = _some_rows(stack, places)
-    values = xp.concat(parts, axis=2)
-    return Rows(values, xp.ones_like(xp.abs(values[..., 0])) if weights is None else weights, errors), is_whole
+    rows = _some_rows(stack, places)
+    return Rows(xp.concat(rows.parts, axis=2), _weights(rows), rows.errors), is_whole
+
+
+def _weights(rows: Gathered) -> Array:
+    xp = namespace(rows.rows)
+    return xp.ones_like(rows.parts[0][..., 0], dtype=xp.float64) if rows.weights is None else rows.weights
 
 
 def _hyperplanes(stack: Batch, results: Results) -> tuple[Array, Array, Array]:

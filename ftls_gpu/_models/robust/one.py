@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ftls_gpu._backends.problem import Problem
-from ftls_gpu._common.matrices import Array, computed, is_dask, namespace, to_numpy
+from ftls_gpu._common.matrices import Array, computed, namespace, to_numpy
 from ftls_gpu._models import proportional
 from ftls_gpu._models.fitting import ModelFit
 from ftls_gpu._numerics import stored_rounding
@@ -18,7 +18,7 @@ from ftls_gpu._numerics.linalg import count, like, nonzero_or_one
 from ftls_gpu._passes.error_model import ErrorModel
 
 from . import refitting, search
-from .sample import Rows, places_of
+from .sampling import Rows, places_of, rows_at
 
 #: The ordinary fit under a model, and the model by which the rows' distances from it are measured.
 Refit = Callable[[Array], tuple[ModelFit, ErrorModel]]
@@ -59,14 +59,16 @@ def fitted(problem: Problem, model: ErrorModel, threshold: float | None, refit: 
         return _within(problem, measure, normals, to_numpy(fit.intercept), limit)
 
     (fit, _), moves = refitting.settled(inliers, lambda inliers: refit(inliers.mT), within)
-    doubts = [
-        f"the search for a robust fit may have missed a better one, with a chance of {chance:.2g}: few subsets of "
-        f"{task.size} rows are free of outliers. Use fewer columns" + ", or a larger threshold" * bool(threshold)
-    ] * (chance > search.MOST_CHANCE)
-    doubts += ["a distinct robust fit, with other inliers, does about as well; the data does not choose"] * bool(
-        has_rival
-    )
-    doubts += ["the inliers did not settle: some rows lie so near the threshold that they come and go"] * count(moves)
+    doubts = []
+    if chance > search.MOST_CHANCE:
+        doubts.append(
+            f"the search for a robust fit may have missed a better one, with a chance of {chance:.2g}: few subsets of "
+            f"{task.size} rows are free of outliers. Use fewer columns" + ", or a larger threshold" * bool(threshold)
+        )
+    if has_rival:
+        doubts.append("a distinct robust fit, with other inliers, does about as well; the data does not choose")
+    if count(moves):
+        doubts.append("the inliers did not settle: some rows lie so near the threshold that they come and go")
     if fit.rank < problem.n and not (fit.fit.truncated or fit.fit.split) and count(inliers) < model.rows:
         doubts.append("the inliers do not determine X; if a column has values in only a few rows, those were left out")
     return RobustFit(fit, inliers[0, :], limit, doubts)
@@ -85,14 +87,7 @@ def _sampled(problem: Problem, model: ErrorModel, most: int) -> tuple[Rows, bool
     values = problem.passes.take_rows(places, ones) / problem.passes.scale
 
     def taken(table: Array) -> Array:
-        found = (
-            table[to_numpy(places)].compute()
-            if is_dask(table)
-            else xp.take(table, places, axis=0)
-            if xp is not np
-            else table[places]
-        )
-        return xp.astype(found, xp.float64)[None, ...]
+        return xp.astype(rows_at(table, places), xp.float64)[None, ...]
 
     weights = ones[None, :] if weights is None else taken(weights)[..., 0]
     if model.proportional:
@@ -106,34 +101,19 @@ def _within(problem: Problem, model: ErrorModel, normals: Array, offsets: Array,
     weights, extra = computed(model.weights), model.by_row
     if extra is None:  # A pass hands each block its rows of one table.
         weights, extra = None, weights
-    shared = replace(model, weights=None, by_row=None)
-    near = partial(
-        _of_block, shared, model.by_row is not None, weights, normals, offsets, threshold, problem.passes.scale
-    )
-    return problem.passes.fold(near, operator.add, extra)
+    varies, shared, scale = model.by_row is not None, replace(model, weights=None, by_row=None), problem.passes.scale
 
+    def of_block(rows: Array, first: int, table: Array) -> list[Array]:
+        xp = namespace(rows)
+        rows, table = rows if scale == 1 else rows / scale, None if table is None else xp.astype(table, xp.float64)
+        own = None if weights is None else xp.astype(weights[first : first + rows.shape[0], :], xp.float64)
+        errors = replace(shared, weights=own, by_row=table) if varies else replace(shared, weights=table)
+        with np.errstate(all="ignore"):
+            misses = rows @ like(normals, rows) + like(offsets, rows)
+            if shared.level is not None:
+                levels = (rows @ like(shared.level[:2], rows) + float(shared.level[2]))[:, None]
+                misses = xp.where(levels <= 0, math.inf, misses / levels)
+        planes, limit = like(normals[None, ...], rows), like([threshold], rows, xp.float64)
+        return [refitting.are_near(errors, planes, misses[None, ...], limit, [rows[None, ...]])]
 
-def _of_block(
-    model: ErrorModel,
-    varies: bool,
-    weights: Array,
-    normals: Array,
-    offsets: Array,
-    threshold: float,
-    scale: float,
-    rows: Array,
-    first: int,
-    table: Array,
-) -> list[Array]:
-    xp = namespace(rows)
-    rows, table = rows if scale == 1 else rows / scale, None if table is None else xp.astype(table, xp.float64)
-    if weights is not None:
-        weights = xp.astype(weights[first : first + rows.shape[0], :], xp.float64)
-    model = replace(model, weights=weights, by_row=table) if varies else replace(model, weights=table)
-    with np.errstate(all="ignore"):
-        misses = rows @ like(normals, rows) + like(offsets, rows)
-        if model.level is not None:
-            levels = (rows @ like(model.level[:2], rows) + float(model.level[2]))[:, None]
-            misses = xp.where(levels <= 0, 1e300, misses / levels)
-    limit = like([threshold], rows, xp.float64)
-    return [refitting.are_near(model, like(normals[None, ...], rows), misses[None, ...], limit, [rows[None, ...]])]
+    return problem.passes.fold(of_block, operator.add, extra)

@@ -1,4 +1,4 @@
-"""A bounded sample of each fit's rows, in standard units, and the distances of those rows from trial hyperplanes.
+"""A sample of each fit's rows, in standard units: their distances from trial hyperplanes, and refits of those.
 
 Trials have the shape (fits, trials, d, width): d hyperplanes, each with an entry for each column and then any offset.
 """
@@ -8,16 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftls_gpu._common.matrices import Array, home, namespace
+from ftls_gpu._common.matrices import Array, namespace
 from ftls_gpu._numerics import stored_rounding
 from ftls_gpu._numerics.linalg import identity, is_complex, like, nonzero_or_one, real_part
-from ftls_gpu._numerics.stacks import conjugate, counts, finite_or_zero, may_hold, select, take_each
-from ftls_gpu._passes.error_model import ErrorModel
-from ftls_gpu._passes.hashing import uniforms
+from ftls_gpu._numerics.stacks import conjugate, counts, finite_or_zero, may_hold, medians, select
 
-_SEED = 0x5A3
-# In standard units an entry is at most this large, so that its square is finite.
-_FARTHEST = 1e100
 # A step leaves alone what the inliers determine to less than this.
 _RIDGE = 1e-12
 # A predictor that has one value in this share of the rows is *flat*.
@@ -25,17 +20,6 @@ _FLAT = 0.4
 # Against least squares, a fit's vertical misses are this large only if its predictors are mostly noise.
 _STEEPER = 4.0
 _MEDIAN_STEPS = 6
-
-
-class Rows(NamedTuple):
-    """Rows in the caller's units, in double precision."""
-
-    #: (fits, rows, k)
-    values: Array
-    #: (fits, rows); zero for a row that is not there.
-    weights: Array
-    #: (fits, rows, k or k²), or None.
-    errors: Array
 
 
 class Units(NamedTuple):
@@ -117,7 +101,8 @@ class Sample(NamedTuple):
         diagonal = real_part(xp.linalg.diagonal(gram))
         ridge = _RIDGE * (diagonal + 1e-6 * nonzero_or_one(diagonal[..., -1:]))
         step = xp.linalg.solve(
-            finite_or_zero(gram) + finite_or_one(ridge)[..., None] * identity(width, z), finite_or_zero(gradient)
+            finite_or_zero(gram) + select(xp.isfinite(ridge), ridge, 1)[..., None] * identity(width, z),
+            finite_or_zero(gradient),
         )
         return self.normalized(z - step.mT)
 
@@ -177,7 +162,7 @@ class Sample(NamedTuple):
         columns, is_rare = self.columns[:, :n, :], 4 * self.rare_columns(n) < self.counts[:, None]
         for _ in range(_MEDIAN_STEPS if may_hold(is_rare) else 0):
             ratios = (self.misses(z)[:, 0, j : j + 1, :] / columns for j in range(d))
-            moves = xp.stack([select(is_rare, _median(each, columns != 0), 0) for each in ratios], axis=1)
+            moves = xp.stack([select(is_rare, medians(each, columns != 0), 0) for each in ratios], axis=1)
             z = z - xp.concat([moves, xp.zeros_like(z[:, 0, :, n:])], axis=2)[:, None, ...]
         return self.normalized(z)
 
@@ -202,91 +187,3 @@ class Sample(NamedTuple):
         normals = z[:, 0, :, :k].mT / self.units.spread[:, :, None]
         sizes = xp.max(xp.abs(normals), axis=1)
         return normals / sizes[:, None, :], xp.sum(z[:, 0, :, k:], axis=2) / sizes
-
-
-def finite_or_one(array: Array) -> Array:
-    return select(namespace(array).isfinite(array), array, 1)
-
-
-def places_of(usable: Array | None, rows: int, most: int, example: Array) -> Array:
-    """The places of up to ``most`` of one fit's rows, one from each of equal shares of those that are ``usable``."""
-    xp, device = home(example)
-    found = None if usable is None else xp.nonzero(usable)[0]
-    rows = rows if found is None else int(found.shape[0])
-    edges = np.arange(min(most, rows) + 1) * rows // max(min(most, rows), 1)
-    ranks = edges[1:] - np.ceil(uniforms(_SEED, 0, len(edges) - 1) * np.diff(edges)).astype(np.int64)
-    return xp.asarray(ranks, device=device) if found is None else xp.take(found, xp.asarray(ranks, device=device))
-
-
-def of(rows: Rows, model: ErrorModel, units: Units | None = None) -> Sample:
-    """Put rows in standard units: their own, unless those of an earlier sample are given."""
-    xp, k = namespace(rows.values), rows.values.shape[2]
-    rows = usable_first(rows)
-    used, columns = rows.weights > 0, xp.reshape(xp.reshape(rows.values.mT, (-1,)), rows.values.mT.shape)
-    centre, spread, distance = units or (*_centre_and_spread(columns, used, model.intercept), None)
-    columns = (columns - centre[:, :, None]) / spread[:, :, None]
-    columns = select(xp.abs(columns) < _FARTHEST, columns, _FARTHEST) * xp.astype(used, columns.dtype)[:, None, :]
-    std, weights, variances = like(model.column_std(k), spread) / spread, rows.weights, None
-    padding = int(model.intercept)
-    if rows.errors is None:
-        distance = xp.max(std, axis=1) if distance is None else distance
-        std = std / distance[:, None]
-        correlation = np.eye(k) if model.correlation is None else model.correlation
-        metric = like(correlation, columns) * std[:, :, None] * std[:, None, :]
-    else:
-        is_diagonal = rows.errors.shape[2] == k
-        own = (rows.errors if is_diagonal else xp.sqrt(rows.errors[:, :, :: k + 1])) * std[:, None, :]
-        sizes = nonzero_or_one(xp.max(own, axis=2))
-        distance = _median(sizes[:, None, :], used)[:, 0] if distance is None else distance
-        weights = weights * xp.minimum(xp.maximum(distance[:, None] / sizes, 1e-40), 1e40) ** 2
-        factors = std[:, None, :] / sizes[:, :, None]
-        if is_diagonal:
-            variances = _padded((rows.errors * factors) ** 2, padding, 1)
-        else:
-            variances = xp.reshape(rows.errors, (*used.shape, k, k)) * factors[..., None] * factors[..., None, :]
-            variances = xp.reshape(_padded(variances, padding, 2), (*used.shape, -1))
-        variances = select(used, variances, 0).mT
-        metric = xp.sum(variances, axis=2) / nonzero_or_one(xp.sum(xp.astype(used, xp.float64), axis=1))[:, None]
-        width, padding = k + padding, 0
-        metric = metric[:, :, None] * identity(width, metric) if is_diagonal else xp.reshape(metric, (-1, width, width))
-    if model.intercept:
-        columns = xp.concat([columns, xp.astype(used, columns.dtype)[:, None, :]], axis=1)
-    return Sample(columns, weights, _padded(metric, padding, 2), variances, Units(centre, spread, distance))
-
-
-def usable_first(rows: Rows) -> Rows:
-    """The rows that have a weight and are finite, in their order, followed by zeros."""
-    xp, tables = namespace(rows.values), [table for table in (rows.values, rows.errors) if table is not None]
-    used = (rows.weights > 0) & xp.isfinite(rows.weights)
-    for table in tables:
-        used = used & xp.all(xp.isfinite(table), axis=2)
-    if xp is np and used.all():
-        return rows
-    order = xp.argsort(xp.astype(~used, xp.int8), axis=1, stable=True)
-    return Rows(*(None if table is None else take_each(select(used, table, 0), order) for table in rows))
-
-
-def _centre_and_spread(columns: Array, used: Array, intercept: bool) -> tuple[Array, Array]:
-    xp = namespace(columns)
-    centre = xp.astype(_median(real_part(columns), used), columns.dtype) * float(intercept)
-    if intercept and is_complex(columns):
-        centre = centre + 1j * xp.astype(_median(xp.imag(columns), used), columns.dtype)
-    sizes = xp.abs(columns - centre[:, :, None])
-    return centre, nonzero_or_one(_median(sizes, used[:, None, :] & (sizes > 0)))
-
-
-def _median(values: Array, counted: Array) -> Array:
-    """The lower median of the counted entries along the last axis; zero where there are none."""
-    xp = namespace(values)
-    counted = xp.broadcast_to(counted if counted.ndim == 3 else counted[:, None, :], values.shape)
-    middle = (counts(counted)[..., None] - 1) // 2
-    ordered = xp.sort(select(counted, values, math.inf), axis=2, stable=False)
-    return xp.sum(select(xp.arange(values.shape[2], device=home(values)[1]) == middle, ordered, 0), axis=2)
-
-
-def _padded(array: Array, count: int, axes: int) -> Array:
-    """The array with ``count`` more zeros, at most one, along each of its last ``axes``."""
-    xp = namespace(array)
-    for axis in range(-axes, 0) if count else ():
-        array = xp.concat([array, xp.zeros_like(xp.sum(array, axis=axis, keepdims=True))], axis=axis)
-    return array

@@ -14,7 +14,8 @@ from ftls_gpu._common.matrices import Array, home, namespace
 from ftls_gpu._numerics.linalg import is_complex, like, real_part
 from ftls_gpu._numerics.stacks import counts, select, take_each
 
-from .sample import Rows, Sample
+from .sample import Sample
+from .sampling import Rows
 
 #: The share of normal errors that lies beyond three standard deviations.
 TAIL = 0.0027

@@ -16,9 +16,9 @@ from ftls_gpu._numerics.linalg import count, like
 from ftls_gpu._numerics.stacks import select, take_each
 from ftls_gpu._passes.error_model import ErrorModel
 
-from . import sample as samples
 from . import scale, subsets
-from .sample import Rows, Sample
+from .sample import Sample
+from .sampling import Rows, standardized
 
 #: The chance of a miss that a search may leave.
 MOST_CHANCE = 1e-6
@@ -98,10 +98,10 @@ Sampler = Callable[[int], tuple[Rows, bool]]
 @np.errstate(all="ignore")  # A trial that overflows has no inliers.
 def run(task: Task, sampler: Sampler) -> Found:
     rows, is_whole = sampler(task.sample_rows)
-    sample = samples.of(rows, task.model)
+    sample = standardized(rows, task.model)
     xp = namespace(sample.weights)
     if task.threshold is None:
-        sample = samples.of(scale.without_dominant_repeats(rows, task.fewest_rows), task.model, sample.units)
+        sample = standardized(scale.without_dominant_repeats(rows, task.fewest_rows), task.model, sample.units)
         trials, chance = _drawn(task, sample.vertical(task.d), None, is_whole)
         best = sample.normalized(sample.with_rare_columns_fitted(trials[:, :1, ...], task.d))
         best, limit = scale.threshold(sample, best, task.d, task.roundoffs)
@@ -118,7 +118,7 @@ def run(task: Task, sampler: Sampler) -> Found:
     if not is_whole and count(has_rival | xp.any(sample.rare_columns(task.k - task.d) < _ROWS_A_COLUMN, axis=1)):
         rows, is_whole = sampler(max(_LARGER_SAMPLE // (task.k + 1), 2 * task.sample_rows))
         rows = rows if task.threshold else scale.without_dominant_repeats(rows, task.fewest_rows)
-        sample = samples.of(rows, task.model, sample.units)
+        sample = standardized(rows, task.model, sample.units)
         trials = xp.concat([sample.with_rare_columns_fitted(trials[:, :1, ...], task.d), trials], axis=1)
         # One at a time, as each takes a weighted copy of the sample.
         trials = xp.concat(

@@ -15,7 +15,7 @@ from ftls_gpu._common.matrices import Array, home, namespace
 from ftls_gpu._numerics import stored_rounding
 from ftls_gpu._numerics.linalg import identity, like, nonzero_or_one
 from ftls_gpu._numerics.precision import ROUNDOFF
-from ftls_gpu._numerics.stacks import are_definite, finite_or_zero, may_hold, select
+from ftls_gpu._numerics.stacks import are_definite, finite_or_zero, is_first_largest, may_hold, select
 from ftls_gpu._passes.batched import factors
 from ftls_gpu._passes.batched.batch import Batch, Gathered, Results, Status
 from ftls_gpu._solvers.batched.regression import Regressions, members_of
@@ -33,6 +33,7 @@ _SCAN = np.column_stack([np.concatenate([-_SLOPES[::-1], _SLOPES]), -np.ones(2 *
 _FLOOR = 1e-14
 # The most by which the variance of a miss may change within the cone. Second minima have been seen from 6 on.
 _MOST_CHANGE = 2
+_FAR_HIGHER = 2
 
 
 class _Standardized(NamedTuple):
@@ -56,9 +57,11 @@ def solve(batch: Batch, gathered: Gathered) -> Results:
         return _results(batch, found, gathered.rows, data.valid, none)
     starts, single = _scanned(data.block) if n == 1 else _regressions(data.block, free)
     usable = data.valid & (gathered.rows >= batch.fewest_rows)
-    best, agreed = _lowest(data, select(usable & single, starts, math.nan), free)
+    best, agreed = _lowest(
+        data, select(usable if frameworks.is_array(usable) else usable & single, starts, math.nan), free
+    )
     z = best.z / -nonzero_or_one(best.z[:, n : n + 1])
-    settled = usable & agreed & york_covariance.exists(best, n + batch.model.intercept)
+    settled = usable & single & agreed & york_covariance.exists(best, n + batch.model.intercept)
     settled = settled & (xp.abs(best.z[:, n]) > 1e-7 * xp.max(xp.abs(best.z) * data.noisy, axis=1))
     settled = settled & (~_may_meet_an_axis(batch, data) if n == 1 else _is_confined(data, best, free))
     settled = settled & _is_above_rounding(batch, data, best)
@@ -157,9 +160,13 @@ def _scanned(block: Block) -> tuple[Array, Array]:
     costs, offsets = (xp.concat(piece, axis=1) for piece in zip(*pieces, strict=True))
     # The steepest lines of either sign are neighbours.
     around = xp.concat([costs[:, -1:], costs, costs[:, :1]], axis=1)
-    minima = xp.astype((costs < around[:, :-2]) & (costs <= around[:, 2:]), costs.dtype)
-    start = xp.concat([minima @ like(_SCAN, costs), xp.sum(select(minima > 0, offsets, 0), axis=1)[:, None]], axis=1)
-    return start[:, None, :], xp.sum(minima, axis=1) == 1
+    is_minimum = (costs < around[:, :-2]) & (costs <= around[:, 2:])
+    is_lowest = is_first_largest(-costs)
+    lowest, others = xp.astype(is_lowest, costs.dtype), select(is_minimum & ~is_lowest, costs, math.inf)
+    start = xp.concat([lowest @ like(_SCAN, costs), xp.sum(select(is_lowest, offsets, 0), axis=1)[:, None]], axis=1)
+    # Under a trace no search can follow, so the other minima need only be far higher.
+    margin = _FAR_HIGHER * xp.min(costs, axis=1) if frameworks.is_array(costs) else math.inf
+    return start[:, None, :], xp.any(is_minimum, axis=1) & (xp.min(others, axis=1) >= margin)
 
 
 def _pairs(z: Array, block: Block) -> Array:

@@ -79,7 +79,7 @@ def _applied(fits: Result, data: Mapping[str, Any], groups: Any) -> Array:
     grid, is_table = None, _is_table(fits, data["A"])
     if not all(frameworks.is_array(value) for value in data.values()):
         data, grid = _in_order(fits, data, groups)
-    if live.is_needed(fits.x, *data.values()):
+    if fits._was_traced or live.is_needed(fits.x, *data.values()):
         places = None if groups is None else places_among(groups, np.zeros((len(data["A"]), 0)), fits.groups)
         return live.of_many(fits, places, is_table, *data.values())
     members = {"the fits": grids.bare(fits.x), "their intercepts": grids.bare(fits.intercept)}

@@ -78,8 +78,10 @@ class BatchedTLSResult(_Fits):
     _layout: str | None = field(default=None, repr=False)
     #: The fields of the `ErrorModel`, whose large arrays are the caller's own.
     _errors: dict[str, Any] | None = field(default=None, repr=False)
-    #: The weights and errors in their framework, if derivatives are taken through the fits. They are not stored.
+    #: The weights and errors in their framework, if derivatives are taken through the fits. They are stored only for
+    #: fits that were traced, whose ``_errors`` lack them.
     _live_errors: Any = field(default=None, repr=False)
+    _was_traced: bool = field(default=False, repr=False)
     _fingerprints: custody.Fingerprints = field(default=(), repr=False)
     #: The `_change` that was found when the result was stored.
     _lost: str | None = field(default=None, repr=False)
@@ -98,7 +100,7 @@ class BatchedTLSResult(_Fits):
         state = super().__getstate__() | {
             "_index": row_index.stored(self._index),
             "_fingerprints": (),
-            "_live_errors": None,
+            "_live_errors": tuple(map(frameworks.detached, self._live_errors)) if self._was_traced else None,
         }
         if model := self._model:
             if change := self._change:

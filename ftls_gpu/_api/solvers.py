@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ftls_gpu._common import frameworks
 from ftls_gpu._common.errors import AccuracyWarning, warn
 from ftls_gpu._inputs import door
 from ftls_gpu._inputs.model_options import ModelOptions
@@ -14,8 +15,6 @@ from ftls_gpu._results.result import TLSResult
 
 from .driver import exact_request, run, sketched_request, treatment_of
 from .options import Seed
-
-_NEVER_LIVE = {np.ndarray, type(None)}
 
 
 def tls(
@@ -102,7 +101,7 @@ def tls(
     model = ModelOptions(fit_intercept, exact_columns, weights, noise_std, noise_cov, absolute_noise)
     treatment = treatment_of(nan_policy, uncertainty, robust, threshold, intrinsic_scatter)
     request = exact_request(method, lam, nongeneric)
-    if {type(A), type(B), type(weights), type(noise_std), type(noise_cov)} <= _NEVER_LIVE:
+    if not frameworks.may_be_among(A, B, weights, noise_std, noise_cov):
         return run(A, B, model, request, rank, treatment=treatment)
     from . import differentiable
 

@@ -24,6 +24,13 @@ def is_array(value: Any) -> bool:
     return is_torch(value) or isinstance(value, getattr(sys.modules.get("jax"), "Array", ()))
 
 
+def may_be_among(*values: Any) -> bool:
+    """Whether any value is a framework's array, or a list, which may hold some. It is quick."""
+    if "torch" not in sys.modules and "jax" not in sys.modules:
+        return False
+    return any(is_array(value) or type(value) in (list, tuple) for value in values)
+
+
 def is_compiling(*values: Any) -> bool:
     """Whether `torch.compile` is reading the code that was given these values."""
     return any(is_torch(value) for value in values) and bool(sys.modules["torch"].compiler.is_compiling())

@@ -18,6 +18,8 @@ from .layouts import Groups, Windows
 
 # Up to this length, factoring each window afresh takes less time than the merges.
 _SHORT_WINDOW = 32
+# So many items are merged in one step.
+_FEW_ITEMS = 8
 
 
 def of_all(batch: Batch) -> Iterator[tuple[Array, Factors]]:
@@ -26,8 +28,9 @@ def of_all(batch: Batch) -> Iterator[tuple[Array, Factors]]:
     if batch.layout.length <= _SHORT_WINDOW:
         yield from factors.of_all(batch)
         return
-    # Merging windows keeps more arrays alive than solving a block does.
-    step = max(factors.block_entries(batch) // (3 * (batch.k + 1) ** 2), 2)
+    # Merging keeps more arrays alive than solving a block does, and long windows bring two new rows each.
+    step = max(factors.block_entries(batch) // (2 * (batch.k + 1) ** 2), 4)
+    step = step if 2 * batch.layout.length < step else step // 2
     firsts = np.arange(0, batch.count, step)
     lasts = np.minimum(firsts + step, batch.count) - 1
     # The *core* of a block of windows is the rows that all of them hold. The cores are windows themselves.
@@ -68,6 +71,9 @@ def _merged_ranges(batch: Batch, items: Factors, begins: Array, ends: Array) -> 
     is_new = (lows < highs) & (np.diff(lows + highs, prepend=-1) > 0)
     # The last item is empty, for the ranges that lack a part.
     padded = factors.joined([items, Factors(*(xp.zeros_like(field[:1, ...]) for field in items))])
+    if (longest := int((ends - begins).max())) <= _FEW_ITEMS:
+        places = (np.where(begins + j < ends, begins + j, total) for j in range(longest))
+        return factors.merged(batch, *(padded.taken(batch.beside(each)) for each in places))
     parts = [
         padded.taken(batch.beside(np.where(edges % 2, edges - back, total)))
         for back, edges in enumerate((begins, ends))

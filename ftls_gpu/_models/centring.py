@@ -16,8 +16,8 @@ from ftls_gpu._sketch.operators import sampling_step
 
 # Means whose energy is this many times the rest have lost digits, and are found again.
 _LARGE_OFFSET = 1e4
-# The rows that give a guess at the means, and the part of a read that they may take.
-_GUESS_ROWS, _GUESS_SHARE = 500, 0.1
+# The rows that give a guess at the means, and the part that they may take of the read that it saves.
+_GUESS_ROWS, _GUESS_SHARE = 500, 0.8
 # The largest share of a sum of squares that the correction for the true means may remove.
 _SMALL_OFFSET = 0.02
 # Rows are scaled up to this typical length, so that subtracting the column of ones from ‖C‖²_F costs no digits.
@@ -131,7 +131,7 @@ class CentredPasses(PassesView):
     def _guess(self) -> tuple[Passes, Array, float] | None:
         """The passes about the means of a few rows, those means, and a power of two by which the data is multiplied."""
         problem, adjustment, k = self._problem, self._adjustment._replace(ones=True), self._problem.k
-        estimates, step = problem.passes.estimates(), sampling_step(problem.m / _GUESS_ROWS)
+        estimates, step = problem.adjusted(adjustment).passes.estimates(), sampling_step(problem.m / _GUESS_ROWS)
         if problem.m < k or estimates.sampled_gram(step) - estimates.latency > _GUESS_SHARE * estimates.read:
             return None
         for _ in range(2):  # The spread is known only once a large offset is gone.

@@ -4,37 +4,25 @@ Shapes and options are checked here. The numbers in the data are not, since each
 """
 
 import contextlib
-import operator
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ftls_gpu._backends import dispatch
 from ftls_gpu._backends.grouping import grouped
 from ftls_gpu._common import frameworks
-from ftls_gpu._common.matrices import (
-    Array,
-    computed,
-    dense,
-    float_types,
-    is_cupy,
-    is_sparse,
-    lazy_namespace,
-)
-from ftls_gpu._common.validation import checked_matrix, unmasked
+from ftls_gpu._common.matrices import Array, computed, dense, is_sparse
+from ftls_gpu._common.validation import unmasked
 from ftls_gpu._inputs import arrays, dimensions, dlpack, door, frames, labels, masks
-from ftls_gpu._inputs.column_options import exact_places, with_exact
+from ftls_gpu._inputs.column_options import exact_places
 from ftls_gpu._inputs.model_options import ModelOptions
-from ftls_gpu._numerics import stacks
 from ftls_gpu._passes.batched.batch import Batch
-from ftls_gpu._passes.batched.layouts import Groups, Stack
+from ftls_gpu._passes.batched.layouts import Groups
 from ftls_gpu._passes.error_model import ErrorModel
 from ftls_gpu._process.devices import moved_home
 
-from . import errors, grids
+from . import assembly, errors, grids, shapes
 from .groups import group_labels
 from .neighbors import AsGiven
 from .neighbors import neighbors as neighbors_layout
@@ -89,14 +77,14 @@ def regressions(
     given, hidden = _in_step(named, {"groups": groups, "times": window.times}, is_table, omits)
     with door.admitted(given) as (plain, export):
         if is_table:
-            a, b, vector = _table("A", plain["A"]), _table("B", plain["B"]), plain["B"].ndim == 1
+            a, b, vector = shapes.as_table("A", plain["A"]), shapes.as_table("B", plain["B"]), plain["B"].ndim == 1
             if a.shape[0] != b.shape[0]:
                 raise ValueError(f"A has {a.shape[0]} rows but B has {b.shape[0]}; each needs one for each observation")
         else:
-            a = _stack("A", plain["A"])
-            vector = _holds_vectors(plain["B"].shape, a.shape, own["B"].dims, own["A"].dims)
+            a = shapes.as_stack("A", plain["A"])
+            vector = shapes.holds_vectors(plain["B"].shape, a.shape, own["B"].dims, own["A"].dims)
             dimensions.check(named, {"A": plain["A"].ndim > 1, "B": not vector, "noise_std": 1, "noise_cov": 2})
-            b = _stack("B", plain["B"][..., None] if vector else plain["B"])
+            b = shapes.as_stack("B", plain["B"][..., None] if vector else plain["B"])
         n, d = a.shape[-1], b.shape[-1]
         # A frame that holds a response for each fit has columns that are not B's.
         responses = own["B"] if plain["B"].ndim == 1 or not vector or grid else labels.Labels()
@@ -122,7 +110,7 @@ def regressions(
             (layout, min_rows), found = windows(window, a, layout, index), None
         model = ErrorModel(intercept, a.shape[-2], std=std, correlation=correlation, absolute=absolute)
         rows_of = {"A": int(plain["A"].ndim > 1), "B": int(not vector), "noise_std": 1, "noise_cov": 2}
-        batch, model = _batch({"A": a, "B": b}, plain, layout, model, _by_row(hidden, rows_of), omits)
+        batch, model = assembly.batch_of({"A": a, "B": b}, plain, layout, model, _by_row(hidden, rows_of), omits)
         axes = (
             () if is_table else max(grids.leading_axes(A, rows_of["A"]), grids.leading_axes(B, rows_of["B"]), key=len)
         )
@@ -162,14 +150,14 @@ def planes(points: Any, neighbors: Any, weights: Any, groups: Any, viewpoint: An
             )
         if errors.is_complex(cloud):
             raise TypeError("points must be real; for complex data, use batched_tls")
-        cloud = (_table if is_table else _stack)("points", cloud)
+        cloud = (shapes.as_table if is_table else shapes.as_stack)("points", cloud)
         layout, found = (None, None) if groups is None else _groups(cloud, groups, plain.get("weights"))
         as_given = None
         if neighbors is not None:
             layout, as_given = neighbors_layout(cloud, neighbors)
             plain |= {} if weights is None else {"weights": computed(plain["weights"])}
         model = ErrorModel(True, cloud.shape[-2], std=np.ones(cloud.shape[-1]))
-        batch, model = _batch({"points": cloud}, plain, layout, model, _by_row(hidden, {"points": 1}), omits)
+        batch, model = assembly.batch_of({"points": cloud}, plain, layout, model, _by_row(hidden, {"points": 1}), omits)
         axes = dimensions.axes(neighbors)[:1] if frames.is_xarray(neighbors) else dimensions.axes(points)[:-2]
         dimensions.check_against(
             dimensions.kept(axes), found, "viewpoint", dimensions.axes(viewpoint)[:-1], frames.dims(viewpoint)
@@ -197,7 +185,7 @@ def _viewpoint(value: Any, batch: Batch, names: tuple[Any, ...]) -> Array:
         arrays.as_array("viewpoint", frameworks.detached(in_order("viewpoint", value, names, "the points")))
     )
     shape, each = tuple(array.shape), (*batch.shape, batch.k)
-    if shape[-1:] != (batch.k,) or _common(shape, each) != each or is_sparse(array) or errors.is_complex(array):
+    if shape[-1:] != (batch.k,) or shapes.common(shape, each) != each or is_sparse(array) or errors.is_complex(array):
         raise ValueError(
             f"viewpoint must be a real point of shape ({batch.k},), or one for each plane, {each}; got shape {shape}"
         )
@@ -233,106 +221,9 @@ def _exported(found: Array | None, groups: Any) -> Array | None:
     return None if found is None else dlpack.lender(groups)(found)
 
 
-def _table(name: str, array: Array) -> Array:
-    if is_sparse(array) and is_cupy(array):
-        raise TypeError(f"{name} is sparse, and many fits on a GPU need dense rows; pass {name}.toarray()")
-    matrix = checked_matrix(name, array)
-    return matrix.tocsr() if is_sparse(matrix) else matrix
-
-
-def _stack(name: str, array: Array) -> Array:
-    if is_sparse(array):
-        raise TypeError(f"{name} is sparse, and a stack must be dense; pass {name}.toarray()")
-    if array.ndim == 0 or 0 in array.shape[-2:]:
-        raise ValueError(f"{name} must have shape (..., rows, columns), with at least one of each; got {array.shape}")
-    return array[:, None] if array.ndim == 1 else array
-
-
-def _common(*shapes: tuple[int, ...]) -> tuple[int, ...] | None:
-    """The shape that these broadcast to, or None if they do not."""
-    try:
-        return np.broadcast_shapes(*shapes)
-    except ValueError:
-        return None
-
-
-def _holds_vectors(b: tuple[int, ...], a: tuple[int, ...], b_dims: tuple[Any, ...], a_dims: tuple[Any, ...]) -> bool:
-    """Whether B has the shape (..., r) and not (..., r, d).
-
-    If both match A, xarray's name for A's rows decides. Without that, B holds vectors only if it has fewer axes than A.
-    """
-    vectors = b[-1:] == a[-2:-1] and _common(b[:-1], a[:-2]) is not None
-    matrices = b[-2:-1] == a[-2:-1] and _common(b[:-2], a[:-2]) is not None
-    if not (vectors or matrices):
-        raise ValueError(
-            f"A has shape {a}, which is (..., rows, columns), so B must be (..., {a[-2]}) or (..., {a[-2]}, d), "
-            f"with leading axes that broadcast against {a[:-2]}; got {b}"
-            + f". Axes go by position, so transpose B's {b_dims} to the order of A's {a_dims}"
-            * bool(a_dims and b_dims)
-        )
-    rows = a_dims[-2:][0] if a_dims else None
-    if vectors and matrices and rows in b_dims[-2:] and not dimensions.is_made_up(rows):
-        return bool(b_dims[-1] == rows)
-    return vectors and (not matrices or len(b) < len(a))
-
-
 def _groups(table: Array, groups: Any, weights: Array) -> tuple[Any, Array]:
     """The groups of the table's rows, and their sorted labels."""
     keys, decode = group_labels(groups, table, weights)
     distinct, starts, order = grouped(keys)
     starts, order = (index if index is None else moved_home(index, table) for index in (starts, order))
     return Groups(starts, order), decode(distinct)
-
-
-def _batch(
-    data: Mapping[str, Array],
-    plain: Mapping[str, Array],
-    layout: Any,
-    model: ErrorModel,
-    masked_rows: Mapping[str, Array],
-    omits: bool,
-) -> tuple[Batch, ErrorModel]:
-    """Build the `Batch` of the ``data``, and `Call.model`. With no ``layout`` it is a stack."""
-    parts, k, tables = tuple(data.values()), len(model.std), {}
-    height, shape = parts[0].shape[-2], _common(*(part.shape[:-2] for part in parts)) or ()
-    for name, tail in ("weights", (height,)), ("noise_std", (height, k)), ("noise_cov", (height, k * k)):
-        if name not in plain:
-            continue
-        array = dense(plain[name])
-        wider = _common(shape, array.shape[: -len(tail)])
-        if array.shape[-len(tail) :] != tail or wider is None or (layout is not None and wider):
-            wanted, got = (*shape, *tail), tuple(array.shape)
-            wanted, got = ((*each[:-1], k, k) if name == "noise_cov" else each for each in (wanted, got))
-            raise ValueError(f"{name} must have shape {wanted}, to match the rows; got {got}")
-        errors.check_values(name, array, plain.get("weights"))
-        shape, tables[name] = wider, array[..., None] if name == "weights" else array
-    model = replace(model, weights=tables.pop("weights", None), by_row=next(iter(tables.values()), None))
-    operands = [*parts, _weights_of_unmasked(model.weights, masked_rows, omits), model.by_row]
-    if layout is None:
-        layout, operands = Stack(shape), [_broadcast(operand, shape) for operand in operands]
-    r_factors = (
-        partial(stacks.r_factors, by_library=dispatch.r_factors) if arrays.on_gpu(parts[0]) else stacks.r_factors
-    )
-    batch = Batch(parts, layout, model, *float_types(data), r_factors, omits)
-    if model.correlation is not None:
-        unmixing, std = errors.unmixed(model)
-        batch = replace(
-            batch, unmixing=unmixing, model=replace(model, std=with_exact(std, [], batch.d), correlation=None)
-        )
-    return batch.with_operands(*operands), model
-
-
-def _weights_of_unmasked(weights: Array, masked_rows: Mapping[str, Array], omits: bool) -> Array:
-    """Weights under which no masked entry counts. A row of weight zero may hold anything, so nothing is filled in."""
-    if omits and masked_rows:
-        whole = ~reduce(operator.or_, masked_rows.values())[..., None]
-        return whole if weights is None else np.where(whole, weights, 0)
-    for name, hidden in masked_rows.items():
-        masks.check(name, hidden, None if weights is None else weights[..., 0])
-    return weights
-
-
-def _broadcast(operand: Array | None, shape: tuple[int, ...]) -> Array | None:
-    if operand is None or operand.shape[:-2] == shape:
-        return operand
-    return lazy_namespace(operand).broadcast_to(operand, (*shape, *operand.shape[-2:]))

@@ -26,7 +26,7 @@ SLOW = re.compile(
             r"under_a_trace\[(?!weights)|as_large_as_the_signal\[entries|test_tls_keeps_its_promise\[[345]0-emulated",
             r"test_jax.py::test_derivatives\[(?!(weights|neighbours|one line)\])",
             r"test_under_jit_and_vmap\[(?!(True-weights|False-plain|False-neighbours)\])",
-            r"test_under_torch_compile\[(?!neighbours)",
+            r"test_under_torch_compile\[(?!neighbours)|nearly_collinear_columns\[True",
         ]
     )
 )

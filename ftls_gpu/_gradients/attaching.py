@@ -14,7 +14,7 @@ from ftls_gpu._passes.batched import factors
 from ftls_gpu._passes.batched.batch import Batch, Results, Status, take_rows
 from ftls_gpu._passes.batched.layouts import Groups, Stack, Windows
 
-from . import planes, regressions
+from . import planes, regressions, whitening
 from .live import Errors, Live, adapter_of, widest
 from .moments import Rows
 
@@ -101,19 +101,29 @@ def _attached(data: Data, results: Mapping[str, Array], intercept: bool, may_hav
         changes = adapter.plane_changes(change, weight, known("axes"), spread, known("_remainder"))
         found, in_doubt = dict(zip(planes.MEMBERS, changes, strict=True)), xp.zeros_like(ok)
     else:
-        rows, x = rows._replace(centre=_near_point(rows, dtype, intercept), intercept=intercept), known("x")
-        if data.errors.ndim == 3:
-            condition = regressions.with_errors_by_row(rows, data.errors, x, known("intercept"), ok)
-        else:
-            condition = regressions.with_shared_errors(adapter.moments(rows), data.errors[0, :], x, ok)
-        found = regressions.changes(condition, rows.centre, x.shape[1])
-        in_doubt = (exists & ~ok & (results["status"] == int(Status.SOLVED))) | ~(
-            condition.growth * xp.finfo(dtype).eps < _MOST_GROWTH
-        )
+        rows = rows._replace(centre=_near_point(rows, dtype, intercept), intercept=intercept)
+        found, growth = _of_regressions(rows, data.errors, known("x"), known("intercept"), ok)
+        is_short_of_rank = exists & ~ok & (results["status"] == int(Status.SOLVED))
+        in_doubt = is_short_of_rank | ~(growth * xp.finfo(dtype).eps < _MOST_GROWTH)
     members = {
         name: results[name] + xp.astype(if_ok(each), results[name].dtype, copy=False) for name, each in found.items()
     }
     return Attached(members, in_doubt)
+
+
+def _of_regressions(rows: Rows, errors: Array, x: Array, intercept: Array, ok: Array) -> tuple[Results, Array]:
+    """`regressions.changes`, and how much they may magnify rounding."""
+    xp, varies, white = namespace(x), errors.ndim == 3, None
+    covariances = regressions.covariances_of(errors if varies else errors[None, ...], rows, varies)
+    if x.dtype == xp.float32:
+        white = whitening.of(rows, covariances, x, ok)
+        rows, covariances, x, intercept = white.rows, white.covariances, xp.zeros_like(x), xp.zeros_like(intercept)
+    if varies:
+        condition = regressions.with_errors_by_row(rows, covariances, x, intercept, ok)
+    else:
+        condition = regressions.with_shared_errors(adapter_of(x).moments(rows), covariances[:, 0, ...], x, ok)
+    found, growth = regressions.changes(condition, rows.centre, x.shape[1]), condition.growth
+    return (white.restored(found), xp.maximum(growth, white.condition * growth**0.5)) if white else (found, growth)
 
 
 def _rows(data: Data, ok: Array, may_have_gaps: bool) -> Rows:

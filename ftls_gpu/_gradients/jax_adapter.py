@@ -1,7 +1,7 @@
 """What JAX's own operations do not give: a refusal to differentiate."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, partial, wraps
 from typing import Any
 
 import jax
@@ -23,7 +23,14 @@ def moments(rows: formula.Rows, only_change: bool = False) -> Array:
 @cache
 def compiled(function: Callable[..., Any], constants: tuple[int, ...]) -> Any:
     """Outside `jit`, JAX would compile each of the function's operations on its own, which takes many times as long."""
-    return jax.jit(function, static_argnums=constants)
+
+    @wraps(function)
+    def precisely(*arguments: Any) -> Any:
+        # By default, JAX lets a GPU round the factors of a float32 product to 11 bits.
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments)
+
+    return jax.jit(precisely, static_argnums=constants)
 
 
 def refusing(value: Array, live: Array, message: str) -> Array:

@@ -42,10 +42,21 @@ def changes(condition: Condition, centre: Array, n: int) -> dict[str, Array]:
     return {name: each - detached(each) for name, each in {"x": x, "intercept": intercept, "cost": cost}.items()}
 
 
-def with_shared_errors(moments: Array, errors: Array, x: Array, ok: Array) -> Condition:
-    """χ² is the trace of S⁻¹ZᵀG Z, for the ``moments`` G and S = ZᵀΣ Z. ``errors`` is a row of k or of k² entries."""
+def covariances_of(errors: Array, rows: Rows, varies: bool) -> Array:
+    """Matrices from rows of k standard deviations or k² covariances. A row that is not used gets harmless ones."""
+    xp, k = namespace(errors), rows.centre.shape[1]
+    if varies:
+        errors = select(rows.used, errors, like(np.ones(k) if errors.shape[-1] == k else np.eye(k).ravel(), errors))
+    if errors.shape[-1] == k:
+        return (errors * errors)[..., None] * identity(k, errors)
+    matrices = xp.reshape(errors, (*errors.shape[:-1], k, k))
+    return (matrices + matrices.mT) / 2
+
+
+def with_shared_errors(moments: Array, covariance: Array, x: Array, ok: Array) -> Condition:
+    """χ² is the trace of S⁻¹ZᵀG Z, for the ``moments`` G and S = ZᵀΣ Z. ``covariance`` is (fits or 1, k, k)."""
     xp, (_, n, d), width = namespace(x), x.shape, moments.shape[1]
-    covariance, moments = _covariances(errors, n + d, width)[None, ...], select(ok, moments, 0)
+    covariance, moments = _padded(covariance, width), select(ok, moments, 0)
     gram, z = detached(moments), _hyperplanes(x, n)
     start = xp.concat([x, -(gram[:, n + d :, : n + d] @ z) / nonzero_or_one(gram[:, -1:, -1:])], axis=1)
 
@@ -77,11 +88,10 @@ def with_shared_errors(moments: Array, errors: Array, x: Array, ok: Array) -> Co
     return Condition(at, step, start, growth)
 
 
-def with_errors_by_row(rows: Rows, errors: Array, x: Array, intercept: Array, ok: Array) -> Condition:
-    """York's χ², whose derivatives are in `row_errors.sums`. ``errors`` is (fits, rows, k or k²)."""
+def with_errors_by_row(rows: Rows, covariances: Array, x: Array, intercept: Array, ok: Array) -> Condition:
+    """York's χ², whose derivatives are in `row_errors.sums`. ``covariances`` is (fits, rows, k, k)."""
     xp, (fits, n, d), columns = namespace(x), x.shape, rows.centred()
-    harmless = like(np.ones(n + d) if errors.shape[2] == n + d else np.eye(n + d).ravel(), errors)
-    covariances = _covariances(select(rows.used, errors, harmless), n + d, columns.shape[2])
+    covariances = _padded(covariances, columns.shape[2])
     weights = rows.weighted(xp.ones_like(columns[:, :, :1]))[..., None]
 
     def terms(theta: Array, columns: Array, covariances: Array) -> tuple[Array, Array, Array, Array, Array]:
@@ -135,14 +145,9 @@ def _free(matrix: Array, n: int, d: int) -> Array:
     return namespace(matrix).concat([matrix[..., :n, :], matrix[..., n + d :, :]], axis=-2)
 
 
-def _covariances(errors: Array, k: int, width: int) -> Array:
-    """Matrices from rows of standard deviations or covariances, with zeros for any column of ones."""
-    xp = namespace(errors)
-    if errors.shape[-1] == k:
-        matrices = (errors * errors)[..., None] * identity(k, errors)
-    else:
-        matrices = xp.reshape(errors, (*errors.shape[:-1], k, k))
-        matrices = (matrices + matrices.mT) / 2
+def _padded(matrices: Array, width: int) -> Array:
+    """The covariances with zeros for any column of ones."""
+    xp, k = namespace(matrices), matrices.shape[-1]
     for axis in (-1, -2)[: 2 * (width > k)]:
         matrices = xp.concat([matrices, xp.zeros_like(xp.sum(matrices, axis=axis, keepdims=True))], axis=axis)
     return matrices

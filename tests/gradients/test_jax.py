@@ -43,6 +43,32 @@ def test_under_jit_and_vmap(name, double):
     assert_allclose(
         [np.asarray(values)[1], slope], [np.mean(ends), (ends[0] - ends[1]) / 2e-6], 1e-5 if double else 5e-3
     )
+    assert double or all("HIGHEST" in line for line in compiled.as_text().splitlines() if is_single_product(line))
+
+
+def is_single_product(line):
+    return "dot_general" in line and line.endswith("xf32>")
+
+
+@pytest.mark.parametrize("by_row", [False, True])
+def test_float32_derivatives_of_nearly_collinear_columns(by_row):
+    rng = np.random.default_rng(0)
+    conditions = np.array([3, 1e3, 1e6])[:, None, None]
+    A = (rng.normal(size=(3, 40, 3)) / conditions ** np.array([0, 0.5, 1])) @ np.linalg.qr(rng.normal(size=(3, 3)))[0]
+    B = A @ rng.normal(size=(3, 1)) + 0.05 * rng.normal(size=(3, 40, 1)) / conditions
+    A, B, direction = A.astype(np.float32), B.astype(np.float32), rng.normal(size=A.shape) / conditions
+    std = rng.uniform(0.5, 2, (3, 40, 4) if by_row else 4).astype(np.float32)
+
+    def slopes(A):
+        fit = ft.batched_tls(A, B, fit_intercept=True, noise_std=std)
+        return (fit.x[:, 0, 0] + fit.intercept[:, 0])[:2].sum(), fit.status
+
+    gradient, status = jax.jit(jax.grad(slopes, has_aux=True))(jax.numpy.asarray(A))
+    assert status.tolist()[:2] == [0, 0]
+    assert status[2] != 0
+    for fit in range(2):
+        step = 1e-5 * direction * (np.arange(3) == fit)[:, None, None]
+        assert_allclose(np.sum(gradient * step), (slopes(A + step)[0] - slopes(A - step)[0]) / 2, 2e-3)
 
 
 def test_refusals():

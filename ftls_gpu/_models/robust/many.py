@@ -49,7 +49,7 @@ def solve(given: ErrorModel, threshold: float | None, ordinary: Solve, batch: Ba
         }
     pieces, masks = [], []
     for fits, stack in _stacks(batch, task.sample_rows):
-        results, inliers = _of_stack(task, ordinary, stack)
+        results, inliers = _solved(task, ordinary, stack)
         pieces.append((fits, results))
         masks.append((fits, inliers))
     order = batch.beside(np.argsort(np.concatenate([fits for fits, _ in pieces]), kind="stable"))
@@ -72,9 +72,10 @@ def _stacks(batch: Batch, longest: int) -> Iterator[tuple[Array, Batch]]:
 
 
 def _gathered(batch: Batch, fits: Array) -> Batch:
+    """Some fits as a stack in memory, padded to the longest with rows of weight zero."""
     xp, batch = batch.xp, batch.with_operands(*map(in_memory, batch.operands))
     rows = batch.gathered(fits, 0, max(int(batch.sizes[fits].max()), 1))
-    # In their own types again, from which their rounding is judged.
+    # The parts get their own types back, from which their rounding is judged.
     parts = [
         xp.astype(part, own.dtype) if xp.isdtype(own.dtype, ("real floating", "complex floating")) else part
         for part, own in zip(rows.parts, batch.parts, strict=True)
@@ -97,7 +98,8 @@ def in_memory(operand: Array | None) -> Array | None:
     return nan_under_mask(operand) if has_mask(operand) else operand
 
 
-def _of_stack(task: search.Task, ordinary: Solve, stack: Batch) -> tuple[Results, Array]:
+def _solved(task: search.Task, ordinary: Solve, stack: Batch) -> tuple[Results, Array]:
+    """Search and refit a stack of fits. Return their results, and their (fits, rows) inliers."""
     xp, usable = stack.xp, None
     if stack.model.weights is not None or stack.omits:
         usable = xp.concat([_weights(rows) != 0 for rows in _blocks(stack)], axis=1)
@@ -106,9 +108,8 @@ def _of_stack(task: search.Task, ordinary: Solve, stack: Batch) -> tuple[Results
     within = partial(_within, task.model, stack, select(enough, finite_or_zero(found.threshold), math.inf))
     # Where the search has failed, the ordinary fit says why.
     is_found = xp.all(xp.isfinite(found.normals), axis=(1, 2))
-    inliers = xp.concat(
-        within(select(is_found, found.normals, 0), found.centre, select(is_found, found.offsets, 0)), axis=1
-    )
+    normals, offsets = select(is_found, found.normals, 0), select(is_found, found.offsets, 0)
+    inliers = xp.concat(within(normals, found.centre, offsets), axis=1)
 
     def refit(inliers: Array) -> Results:
         chosen, weights = inliers[..., None] if stack.shape else inliers[0, :, None], computed(stack.model.weights)
@@ -116,9 +117,9 @@ def _of_stack(task: search.Task, ordinary: Solve, stack: Batch) -> tuple[Results
             chosen = xp.where(chosen, weights, xp.zeros_like(weights[..., :1, :]))
         return ordinary(replace(stack, model=replace(stack.model, weights=chosen), omits=False))
 
-    results, moves = refitting.settled(inliers, refit, lambda results: within(*_hyperplanes(stack, results)))
+    results, unsettled = refitting.settled(inliers, refit, lambda results: within(*_hyperplanes(stack, results)))
     status, exists = results["status"], xp.isfinite(results["cost"])
-    in_doubt = moves | ~is_found | found.has_rival | (found.chance > search.MOST_CHANCE)
+    in_doubt = unsettled | ~is_found | found.has_rival | (found.chance > search.MOST_CHANCE)
     if task.d:  # The rows that determine a coefficient may all have been left out.
         in_doubt = in_doubt | ((results["rank"] < task.k - task.d) & (results["rows"] < rows))
     return results | {
@@ -148,6 +149,7 @@ def _some_rows(stack: Batch, rows: slice | Array) -> Gathered:
 
 
 def _sampled(stack: Batch, usable: Array | None, most: int) -> tuple[Rows, bool]:
+    """The `search.Sampler` of a stack. Only a long fit, which has no leading axis, is cut down to ``most`` rows."""
     xp, places = stack.xp, slice(0, stack.height)
     is_whole = bool(stack.shape) or (stack.height if usable is None else count(usable)) <= most
     if not stack.shape and (usable is None or count(usable)):
@@ -176,14 +178,15 @@ def _hyperplanes(stack: Batch, results: Results) -> tuple[Array, Array, Array]:
 def _within(
     given: ErrorModel, stack: Batch, threshold: Array, normals: Array, centre: Array, offsets: Array
 ) -> list[Array]:
+    """The inlier mask in (fits, rows) blocks, for hyperplanes as in `search.Found`."""
     xp, n, masks = stack.xp, stack.parts[0].shape[-1], []
-    is_near = xp is np and not stack.shape and largest_magnitude(centre) < _FAR * float(threshold[0])
-    if is_near:
+    skips_centring = xp is np and not stack.shape and largest_magnitude(centre) < _FAR * float(threshold[0])
+    if skips_centring:
         offsets = offsets - (centre[:, None, :] @ normals)[:, 0, :]
     for parts, weights, errors, _ in _blocks(stack):
         misses = offsets[:, None, :]
         for part, own in zip(parts, (slice(0, n), slice(n, stack.k)), strict=False):
-            misses = (part if is_near else part - centre[:, None, own]) @ normals[:, own, :] + misses
+            misses = (part if skips_centring else part - centre[:, None, own]) @ normals[:, own, :] + misses
         model = replace(given, weights=None if weights is None else weights[..., None], by_row=errors)
         masks.append(refitting.are_near(model, normals, misses, threshold, parts))
     return masks

@@ -20,7 +20,7 @@ from ftls_gpu._passes.error_model import ErrorModel
 from . import refitting, search
 from .sampling import Rows, places_of, rows_at
 
-#: The ordinary fit under a model, and the model by which the rows' distances from it are measured.
+#: Takes a column of inliers. Gives their ordinary fit, and the model by which distances from it are measured.
 Refit = Callable[[Array], tuple[ModelFit, ErrorModel]]
 
 
@@ -43,35 +43,42 @@ def fitted(problem: Problem, model: ErrorModel, threshold: float | None, refit: 
     problem.require(6 * min(task.sample_rows, problem.m) * problem.k + 4 * problem.k**2, "a robust fit")
     found = search.run(task, partial(_sampled, problem, model))
     normals, centre, offsets, *facts = (to_numpy(field)[0] for field in found)
-    limit, chance, has_rival = map(float, facts)
-    if not (np.isfinite(normals).all() and 0 < limit < math.inf):
+    t, chance, has_rival = map(float, facts)
+    if not (np.isfinite(normals).all() and 0 < t < math.inf):
         problem.check_finite()
         raise ValueError("the search for a robust fit found none; the data or its errors may be out of range")
-    pieces = _within(problem, _as_measured(model), normals, offsets - centre @ normals, limit)
+    pieces = _within(problem, _as_measured(model), normals, offsets - centre @ normals, t)
     inliers = namespace(pieces[0]).concat(pieces, axis=1)
     del pieces
     if count(inliers) < task.size:
-        raise ValueError(f"no fit was found that has enough rows within {limit:.3g} of it; give a larger threshold")
+        raise ValueError(f"no fit was found that has enough rows within {t:.3g} of it; give a larger threshold")
 
     def within(refitted: tuple[ModelFit, ErrorModel]) -> list[Array]:
         fit, measure = refitted
         normals = np.vstack([to_numpy(fit.x), -np.eye(problem.d)])
-        return _within(problem, measure, normals, to_numpy(fit.intercept), limit)
+        return _within(problem, measure, normals, to_numpy(fit.intercept), t)
 
-    (fit, _), moves = refitting.settled(inliers, lambda inliers: refit(inliers.mT), within)
+    (fit, _), unsettled = refitting.settled(inliers, lambda inliers: refit(inliers.mT), within)
+    doubts = _doubts(task, chance, bool(has_rival), is_settled=not count(unsettled))
+    if fit.rank < problem.n and not (fit.fit.truncated or fit.fit.split) and count(inliers) < model.rows:
+        doubts.append("the inliers do not determine X; if a column has values in only a few rows, those were left out")
+    return RobustFit(fit, inliers[0, :], t, doubts)
+
+
+def _doubts(task: search.Task, chance: float, has_rival: bool, is_settled: bool) -> list[str]:
     doubts = []
     if chance > search.MOST_CHANCE:
         doubts.append(
             f"the search for a robust fit may have missed a better one, with a chance of {chance:.2g}: few subsets of "
-            f"{task.size} rows are free of outliers. Use fewer columns" + ", or a larger threshold" * bool(threshold)
+            f"{task.size} rows are free of outliers. Use fewer columns"
+            + ", or a larger threshold"
+            * bool(task.threshold)
         )
     if has_rival:
         doubts.append("a distinct robust fit, with other inliers, does about as well; the data does not choose")
-    if count(moves):
+    if not is_settled:
         doubts.append("the inliers did not settle: some rows lie so near the threshold that they come and go")
-    if fit.rank < problem.n and not (fit.fit.truncated or fit.fit.split) and count(inliers) < model.rows:
-        doubts.append("the inliers do not determine X; if a column has values in only a few rows, those were left out")
-    return RobustFit(fit, inliers[0, :], limit, doubts)
+    return doubts
 
 
 def _as_measured(model: ErrorModel) -> ErrorModel:
@@ -80,6 +87,7 @@ def _as_measured(model: ErrorModel) -> ErrorModel:
 
 
 def _sampled(problem: Problem, model: ErrorModel, most: int) -> tuple[Rows, bool]:
+    """The `search.Sampler` of one fit. Proportional errors become weights."""
     example, weights = problem.data_prototype, computed(model.weights)
     places = places_of(None if model.rows == problem.m else weights[:, 0] != 0, problem.m, most, example)
     xp = namespace(example)
@@ -97,7 +105,7 @@ def _sampled(problem: Problem, model: ErrorModel, most: int) -> tuple[Rows, bool
 
 
 def _within(problem: Problem, model: ErrorModel, normals: Array, offsets: Array, threshold: float) -> list[Array]:
-    """A row of booleans for each block, from one pass. The small arguments are on the host."""
+    """The inlier mask in (1, rows) blocks, from one pass. ``normals`` (k, d) and ``offsets`` (d,) are on the host."""
     weights, extra = computed(model.weights), model.by_row
     if extra is None:  # A pass hands each block its rows of one table.
         weights, extra = None, weights

@@ -17,15 +17,15 @@ from ftls_gpu._passes.error_model import ErrorModel
 _Fit = TypeVar("_Fit")
 
 # Each refit lowers the loss, so only rounding or an intrinsic scatter can make the inliers cycle.
-_MOST_REFITS, _MOST_RETURNS = 300, 4
+_MOST_REFITS, _MOST_CYCLES = 300, 4
 
 
 def settled(
     inliers: Array, refit: Callable[[Array], _Fit], within: Callable[[_Fit], Sequence[Array]]
 ) -> tuple[_Fit, Array]:
-    """Refit until a (fits, rows) mask stays as it is. Return the fit, and which of its fits have not settled.
+    """Refit until a (fits, rows) mask stays as it is. Return the last refit, and which fits have not settled.
 
-    ``within`` gives the next mask in blocks of rows, which are written over the last.
+    ``within`` gives the next mask in blocks of rows, which are written over ``inliers`` in place.
     """
     xp, fit, history = namespace(inliers), refit(inliers), list[list[int]]()
     while True:
@@ -34,8 +34,9 @@ def settled(
         blocks = [(piece, slice(top, end)) for piece, top, end in zip(pieces, edges, edges[1:], strict=False)]
         changes, sizes = sum(counts(piece != inliers[:, rows]) for piece, rows in blocks), sum(map(counts, pieces))
         moves = (changes > 0) & (sizes > 0)  # A fit that failed keeps its rows.
+        # The same two totals, again and again, are taken for a cycle.
         history.append(to_numpy(xp.stack([xp.sum(select(moves, total, 0)) for total in (changes, sizes)])).tolist())
-        if not history[-1][0] or len(history) == _MOST_REFITS or history.count(history[-1]) > _MOST_RETURNS:
+        if not history[-1][0] or len(history) == _MOST_REFITS or history.count(history[-1]) > _MOST_CYCLES:
             return fit, moves
         for piece, rows in blocks:
             inliers[:, rows] = select(moves, piece, inliers[:, rows])

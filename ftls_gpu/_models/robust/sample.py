@@ -1,6 +1,6 @@
 """A sample of each fit's rows, in standard units: their distances from trial hyperplanes, and refits of those.
 
-Trials have the shape (fits, trials, d, width): d hyperplanes, each with an entry for each column and then any offset.
+Trials z are shaped (fits, trials, d, width): d hyperplanes, each with k entries for the columns and then any offset.
 """
 
 import math
@@ -36,9 +36,13 @@ class Sample(NamedTuple):
     weights: Array
     #: (fits, width, width): the covariance of the errors, or its mean if each row has its own.
     metric: Array
-    #: Those, as (fits, width or width², rows); or None.
+    #: Each row's own covariance, (fits, width², rows), or only its diagonal, (fits, width, rows); or None.
     variances: Array
     units: Units
+
+    @property
+    def k(self) -> int:
+        return int(self.units.centre.shape[1])
 
     @property
     def counts(self) -> Array:
@@ -51,7 +55,7 @@ class Sample(NamedTuple):
         return Sample(*map(taken, self[:4]), Units(*map(taken, self.units)))  # type: ignore[call-arg]
 
     def normalized(self, z: Array) -> Array:
-        """The same trials, with hyperplanes whose typical errors are independent and of size 1."""
+        """The same trials, orthonormal in the `metric` by Gram-Schmidt, so that their `misses` are distances."""
         xp, done = namespace(z), list[tuple[Array, Array]]()
         for j in range(z.shape[2]):
             plane = z[:, :, j, :]
@@ -63,6 +67,7 @@ class Sample(NamedTuple):
         return xp.stack([plane for plane, _ in done], axis=2)
 
     def misses(self, z: Array) -> Array:
+        """The signed residuals z·row, shaped (fits, trials, d, rows)."""
         xp, (fits, trials, d, width) = namespace(z), z.shape
         return xp.reshape(xp.reshape(z, (fits, trials * d, width)) @ self.columns, (fits, trials, d, -1))
 
@@ -84,12 +89,13 @@ class Sample(NamedTuple):
         return squares[:, :, 0, :] if z.shape[2] == 1 else xp.sum(squares, axis=2)
 
     def refitted(self, z: Array, inliers: Array) -> Array:
-        """The trials after a step of inverse iteration towards the fits of their ``inliers``."""
+        """The trials after a step of inverse iteration towards the fits of their (fits, trials, rows) ``inliers``."""
         xp, width = namespace(z), z.shape[3]
         z, columns = finite_or_zero(z), self.columns[:, None, :, :]
-        precisions = xp.sum(self.precisions(z), axis=2) / self.precisions(z).shape[2] * xp.astype(inliers, xp.float64)
+        precisions = self.precisions(z)
+        precisions = xp.sum(precisions, axis=2) / precisions.shape[2] * xp.astype(inliers, xp.float64)
         weighted = conjugate(columns) * precisions[:, :, None, :]
-        gram, pull, metric = weighted @ columns.mT, weighted @ self.misses(z).mT, self.metric[:, None, :, :]
+        gram, gram_z, metric = weighted @ columns.mT, weighted @ self.misses(z).mT, self.metric[:, None, :, :]
         if self.variances is not None:
             metric = precisions @ self.variances.mT
             is_diagonal = metric.shape[2] == width
@@ -97,32 +103,28 @@ class Sample(NamedTuple):
         images = metric @ z.mT
         sizes = nonzero_or_one(xp.sum(conjugate(z.mT) * images, axis=2))
         # From the misses themselves, so that the rounding of the Gram matrix does not move the fixed point.
-        gradient = pull - (images / sizes[:, :, None, :]) @ (conjugate(z) @ pull)
+        gradient = gram_z - (images / sizes[:, :, None, :]) @ (conjugate(z) @ gram_z)
         diagonal = real_part(xp.linalg.diagonal(gram))
         ridge = _RIDGE * (diagonal + 1e-6 * nonzero_or_one(diagonal[..., -1:]))
-        step = xp.linalg.solve(
-            finite_or_zero(gram) + select(xp.isfinite(ridge), ridge, 1)[..., None] * identity(width, z),
-            finite_or_zero(gradient),
-        )
-        return self.normalized(z - step.mT)
+        damped = finite_or_zero(gram) + select(xp.isfinite(ridge), ridge, 1)[..., None] * identity(width, z)
+        return self.normalized(z - xp.linalg.solve(damped, finite_or_zero(gradient)).mT)
 
-    def with_flat_columns_exact(self, n: int) -> "Sample":
-        """The sample with no error in those of the first n columns that are flat, as sparse ones are.
+    def with_flat_columns_exact(self, d: int) -> "Sample":
+        """The sample with no error in the flat predictors, such as sparse ones, of a regression with d responses.
 
         Otherwise the hyperplane on which such a column is constant would hold the most rows, and it is no regression.
         """
-        xp, width = namespace(self.weights), self.metric.shape[1]
-        equal = counts((self.columns == 0) & (self.weights > 0)[:, None, :])
-        is_flat = (xp.astype(equal, xp.float64) >= _FLAT * xp.astype(self.counts, xp.float64)[:, None]) & like(
-            np.arange(width) < n, equal, xp.bool
-        )
+        xp, width, n = namespace(self.weights), self.metric.shape[1], self.k - d if d else 0
+        zeros = xp.astype(counts((self.columns == 0) & (self.weights > 0)[:, None, :]), xp.float64)
+        is_predictor = like(np.arange(width) < n, zeros, xp.bool)
+        is_flat = is_predictor & (zeros >= _FLAT * xp.astype(self.counts, xp.float64)[:, None])
         # An exact response needs the errors of the others.
-        has_errors = xp.all(xp.abs(xp.linalg.diagonal(self.metric)[:, n : self.units.centre.shape[1]]) > 0, axis=1)
+        has_errors = xp.all(xp.abs(xp.linalg.diagonal(self.metric)[:, n : self.k]) > 0, axis=1)
         kept = xp.astype(~(is_flat & has_errors[:, None]), xp.float64)
         pairs = kept[:, :, None] * kept[:, None, :]
         if self.variances is None:
             return self._replace(metric=self.metric * pairs)
-        factors = kept * kept if self.variances.shape[1] == width else xp.reshape(pairs, (-1, width * width))
+        factors = kept if self.variances.shape[1] == width else xp.reshape(pairs, (-1, width * width))
         return self._replace(metric=self.metric * pairs, variances=self.variances * factors[:, :, None])
 
     def vertical(self, d: int) -> "Sample":
@@ -130,12 +132,12 @@ class Sample(NamedTuple):
 
         No regression can then come near its rows just by being steep, as it can if columns are sparse or collinear.
         """
-        k, width = self.units.centre.shape[1], self.metric.shape[1]
-        is_response = (k - d <= np.arange(width)) & (np.arange(width) < k)
+        places = np.arange(self.metric.shape[1])
+        is_response = (self.k - d <= places) & (places < self.k)
         metric = namespace(self.metric).zeros_like(self.metric) + like(np.diag(is_response), self.metric)
         return self._replace(metric=metric, variances=None) if d else self
 
-    def steadily_refitted(self, z: Array, inliers: Array, d: int) -> Array:
+    def refitted_unless_steep(self, z: Array, inliers: Array, d: int) -> Array:
         """`refitted`, but by least squares where that would make a regression with d responses much too steep."""
         xp, vertical = namespace(z), self.vertical(d)
         found = self.refitted(z, inliers)
@@ -147,19 +149,19 @@ class Sample(NamedTuple):
         )
         return select(ours <= _STEEPER * least, found, self.normalized(plain))
 
-    def rare_columns(self, n: int) -> Array:
+    def nonzeros(self, n: int) -> Array:
         """How many rows differ from the centre in each of the first n columns."""
         return counts(self.columns[:, :n, :] != 0)
 
     def with_rare_columns_fitted(self, z: Array, d: int) -> Array:
-        """One trial for each fit, with the coefficient of each flat predictor moved to the median of its own rows.
+        """One trial for each fit, with the coefficient of each rare predictor moved to the median of its own rows.
 
-        Few subsets hold those rows, and a trimmed sum of squares can do without them.
+        A rare one is nonzero in under a quarter of the rows. Few subsets hold those, and a trimmed sum can omit them.
         """
-        xp, n = namespace(z), self.units.centre.shape[1] - d
+        xp, n = namespace(z), self.k - d
         if not d or is_complex(z):
             return z
-        columns, is_rare = self.columns[:, :n, :], 4 * self.rare_columns(n) < self.counts[:, None]
+        columns, is_rare = self.columns[:, :n, :], 4 * self.nonzeros(n) < self.counts[:, None]
         for _ in range(_MEDIAN_STEPS if may_hold(is_rare) else 0):
             ratios = (self.misses(z)[:, 0, j : j + 1, :] / columns for j in range(d))
             moves = xp.stack([select(is_rare, medians(each, columns != 0), 0) for each in ratios], axis=1)
@@ -170,20 +172,15 @@ class Sample(NamedTuple):
         """How far rounding alone may put each row from the trials, squared, and shaped as `squares`."""
         xp, k = namespace(z), len(roundoffs)
         stored = xp.abs(self.columns[:, :k, :] + (self.units.centre / self.units.spread)[:, :, None])
-        of_data = (
-            xp.abs(z[..., :k])
-            @ (stored * like(2 * stored_rounding.ROUNDINGS * roundoffs[:, None], stored))[:, None, ...]
-        )
-        of_fit = (
-            1e-12
-            * xp.max(xp.abs(z), axis=3, keepdims=True)
-            * (1 + xp.sum(xp.abs(self.columns), axis=1))[:, None, None, :]
-        )
+        entry_errors = stored * like(2 * stored_rounding.ROUNDINGS * roundoffs[:, None], stored)
+        of_data = xp.abs(z[..., :k]) @ entry_errors[:, None, ...]
+        row_sizes = 1 + xp.sum(xp.abs(self.columns), axis=1)
+        of_fit = 1e-12 * xp.max(xp.abs(z), axis=3, keepdims=True) * row_sizes[:, None, None, :]
         return xp.sum((of_data + of_fit) ** 2 * self.precisions(z), axis=2)
 
     def in_callers_units(self, z: Array) -> tuple[Array, Array]:
-        """The (fits, k, d) normals of one trial for each fit, and the (fits, d) misses of `Units.centre`."""
-        xp, k = namespace(z), self.units.centre.shape[1]
+        """The (fits, k, d) normals of each fit's first trial, and the (fits, d) misses of `Units.centre`."""
+        xp, k = namespace(z), self.k
         normals = z[:, 0, :, :k].mT / self.units.spread[:, :, None]
         sizes = xp.max(xp.abs(normals), axis=1)
         return normals / sizes[:, None, :], xp.sum(z[:, 0, :, k:], axis=2) / sizes

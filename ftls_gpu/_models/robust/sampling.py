@@ -25,7 +25,7 @@ class Rows(NamedTuple):
     values: Array
     #: (fits, rows); zero for a row that is not there.
     weights: Array
-    #: (fits, rows, k or k²), or None.
+    #: Each row's standard deviations, (fits, rows, k), or covariance, (fits, rows, k²); or None.
     errors: Array
 
 
@@ -35,7 +35,7 @@ def rows_at(table: Array, places: Array) -> Array:
 
 
 def places_of(usable: Array | None, rows: int, most: int, example: Array) -> Array:
-    """The places of up to ``most`` of one fit's rows, one from each of equal shares of those that are ``usable``."""
+    """The places of up to ``most`` of one fit's rows, as a stratified sample of those that are ``usable``."""
     xp, device = home(example)
     found = None if usable is None else xp.nonzero(usable)[0]
     rows = rows if found is None else int(found.shape[0])
@@ -47,8 +47,9 @@ def places_of(usable: Array | None, rows: int, most: int, example: Array) -> Arr
 def standardized(rows: Rows, model: ErrorModel, units: Units | None = None) -> Sample:
     """Put rows in standard units: their own, unless those of an earlier sample are given."""
     xp, k = namespace(rows.values), rows.values.shape[2]
-    rows = usable_first(rows)
-    used, columns = rows.weights > 0, xp.reshape(xp.reshape(rows.values.mT, (-1,)), rows.values.mT.shape)
+    rows = _usable_first(rows)
+    used = rows.weights > 0
+    columns = xp.reshape(xp.reshape(rows.values.mT, (-1,)), rows.values.mT.shape)  # Makes each column contiguous.
     centre, spread, distance = units or (*_centre_and_spread(columns, used, model.intercept), None)
     columns = (columns - centre[:, :, None]) / spread[:, :, None]
     columns = select(xp.abs(columns) < _FARTHEST, columns, _FARTHEST) * xp.astype(used, columns.dtype)[:, None, :]
@@ -58,29 +59,35 @@ def standardized(rows: Rows, model: ErrorModel, units: Units | None = None) -> S
         distance = xp.max(std, axis=1) if distance is None else distance
         std = std / distance[:, None]
         correlation = np.eye(k) if model.correlation is None else model.correlation
-        metric = like(correlation, columns) * std[:, :, None] * std[:, None, :]
-    else:
-        is_diagonal = rows.errors.shape[2] == k
-        own = (rows.errors if is_diagonal else xp.sqrt(rows.errors[:, :, :: k + 1])) * std[:, None, :]
-        sizes = nonzero_or_one(xp.max(own, axis=2))
+        metric = _padded(like(correlation, columns) * std[:, :, None] * std[:, None, :], padding, 2)
+    else:  # The size of a row's errors goes into its weight, and only their shape into `variances`.
+        sizes, variances, metric = _row_errors(rows.errors, used, std, padding)
         distance = medians(sizes[:, None, :], used)[:, 0] if distance is None else distance
         weights = weights * xp.minimum(xp.maximum(distance[:, None] / sizes, 1e-40), 1e40) ** 2
-        factors = std[:, None, :] / sizes[:, :, None]
-        if is_diagonal:
-            variances = _padded((rows.errors * factors) ** 2, padding, 1)
-        else:
-            variances = xp.reshape(rows.errors, (*used.shape, k, k)) * factors[..., None] * factors[..., None, :]
-            variances = xp.reshape(_padded(variances, padding, 2), (*used.shape, -1))
-        variances = select(used, variances, 0).mT
-        metric = xp.sum(variances, axis=2) / nonzero_or_one(xp.sum(xp.astype(used, xp.float64), axis=1))[:, None]
-        width, padding = k + padding, 0
-        metric = metric[:, :, None] * identity(width, metric) if is_diagonal else xp.reshape(metric, (-1, width, width))
     if model.intercept:
         columns = xp.concat([columns, xp.astype(used, columns.dtype)[:, None, :]], axis=1)
-    return Sample(columns, weights, _padded(metric, padding, 2), variances, Units(centre, spread, distance))
+    return Sample(columns, weights, metric, variances, Units(centre, spread, distance))
 
 
-def usable_first(rows: Rows) -> Rows:
+def _row_errors(errors: Array, used: Array, std: Array, padding: int) -> tuple[Array, Array, Array]:
+    """Each row's largest standard deviation, its `Sample.variances` in units of that, and their mean, the metric."""
+    xp, k = namespace(errors), std.shape[1]
+    is_diagonal, width = errors.shape[2] == k, k + padding
+    own = (errors if is_diagonal else xp.sqrt(errors[:, :, :: k + 1])) * std[:, None, :]
+    sizes = nonzero_or_one(xp.max(own, axis=2))
+    factors = std[:, None, :] / sizes[:, :, None]
+    if is_diagonal:
+        variances = _padded((errors * factors) ** 2, padding, 1)
+    else:
+        variances = xp.reshape(errors, (*used.shape, k, k)) * factors[..., None] * factors[..., None, :]
+        variances = xp.reshape(_padded(variances, padding, 2), (*used.shape, -1))
+    variances = select(used, variances, 0).mT
+    mean = xp.sum(variances, axis=2) / nonzero_or_one(xp.sum(xp.astype(used, xp.float64), axis=1))[:, None]
+    metric = mean[:, :, None] * identity(width, mean) if is_diagonal else xp.reshape(mean, (-1, width, width))
+    return sizes, variances, metric
+
+
+def _usable_first(rows: Rows) -> Rows:
     """The rows that have a weight and are finite, in their order, followed by zeros."""
     xp, tables = namespace(rows.values), [table for table in (rows.values, rows.errors) if table is not None]
     used = (rows.weights > 0) & xp.isfinite(rows.weights)

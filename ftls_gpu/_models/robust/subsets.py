@@ -17,15 +17,14 @@ _DEPENDENT = 1e-22
 def hyperplanes(sample: Sample, targets: Array, first: int, stop: int) -> Array:
     """A trial through each of the subsets from ``first`` to ``stop``: the one nearest to the d×width ``targets``."""
     xp, (fits, width, rows), d = namespace(sample.columns), sample.columns.shape, len(targets)
-    places = (
-        _drawn(sample.counts, width - d, first, stop) + rows * xp.arange(fits, device=home(sample.weights)[1])[:, None]
-    )
+    first_rows = rows * xp.arange(fits, device=home(sample.weights)[1])
+    places = _drawn(sample.counts, width - d, first, stop) + first_rows[:, None]
     # The axes are: column, row of the subset, subset. Operations along the last are fast.
     flat = xp.reshape(xp.permute_dims(sample.columns, (1, 0, 2)), (width, -1))
     left = conjugate(xp.reshape(xp.take(flat, xp.reshape(places, (-1,)), axis=1), (width, width - d, -1)))
     left = left / xp.sqrt(nonzero_or_one(_squares(left)))
     left = xp.concat([left, xp.broadcast_to(like(targets.T[:, :, None], left), (width, d, left.shape[2]))], axis=1)
-    for _ in range(width - d):  # Gram and Schmidt's process.
+    for _ in range(width - d):  # Gram-Schmidt: what is left of the targets is orthogonal to the subset's rows.
         row, left = left[:, :1, :], left[:, 1:, :]
         square = _squares(row)
         inverse = xp.astype(square > _DEPENDENT, square.dtype) / nonzero_or_one(square)

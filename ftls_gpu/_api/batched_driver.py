@@ -184,9 +184,9 @@ def _with_derivatives(
         return members
     flat = {name: xp.reshape(member, tuple(results[name].shape)) for name, member in members.items()}
     found, in_doubt = attaching.to_batch(live, call.batch, call.parts, errors, flat, inliers)
-    if live.is_traced:
+    if live.is_traced or is_cupy(call.batch.parts[0]):
         found["status"] = xp.where(in_doubt & (flat["status"] == 0), int(Status.NOT_CONVERGED), flat["status"])
-    elif not is_cupy(call.batch.parts[0]) and (doubts := int(in_doubt.sum())):
+    elif doubts := int(in_doubt.sum()):
         warn(AccuracyWarning(f"{doubts:,} of the fits are not unique, or nearly so, and have no reliable gradient"))
     cost = found["cost"]
     if call.batch.d:

@@ -33,10 +33,16 @@ def is_foreign(value: Any) -> bool:
 
 def borrow(name: str, value: Any) -> Array:
     """A NumPy or CuPy view of a foreign array. Only types that NumPy lacks, and lazy conjugates, are copied."""
-    if frameworks.is_traced(value) or (frameworks.is_live(value) and not frameworks.is_torch(value)):
+    if frameworks.is_traced(value):
         raise TypeError(
-            f"{name} is being traced, and this call needs its values; make it outside jit, vmap and torch.func, and "
-            f"stop the gradient of {name} if it has none. Under those, use batched_tls or fit_plane on a stack"
+            f"{name} is being traced, and this call needs its values; make it outside jit, vmap and torch.func. "
+            "Under those, use batched_tls or fit_plane on a stack"
+        )
+    if frameworks.is_live(value) and not frameworks.is_torch(value):
+        raise TypeError(
+            f"{name} is being differentiated, but no gradient flows through this call; pass stop_gradient({name}). "
+            "Only tls, batched_tls and fit_plane have gradients: for real, dense data, and without a lower rank, lam, "
+            "intrinsic_scatter, proportional weights or a covariance across rows"
         )
     if array_api_compat.is_torch_array(value):
         if not str(value.layout).endswith("strided"):

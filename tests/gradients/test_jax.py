@@ -81,6 +81,8 @@ def test_refusals():
     for use in jax.jit(lambda A: ft.tls(A, B[0]).x), jax.grad(lambda A: ft.ftls(A, B[0]).x.sum()):
         with pytest.raises(TypeError, match="batched_tls"):
             use(A[0])
+    with pytest.raises(TypeError, match=r"being differentiated.* lam"):
+        jax.grad(lambda A: ft.tls(A, B[0], lam=0.1).x.sum())(A[0])
     with pytest.raises(TypeError, match="robust fits depend on the values"):
         jax.jit(lambda A: ft.batched_tls(A, B, robust=True).x)(A)
 

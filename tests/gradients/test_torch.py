@@ -178,6 +178,12 @@ def test_a_fit_that_is_not_unique_warns():
             assert not torch.autograd.grad(solve(A, b).x.sum(), A)[0].any()
 
 
+def test_on_a_gpu_its_status_says_so(monkeypatch):
+    monkeypatch.setattr("ftls_gpu._api.batched_driver.is_cupy", lambda _: True)
+    A, b = live(np.stack([cases.A[0][:, [0, 0]], cases.A[0]]), 2 * cases.A[0, :, 0])
+    assert ft.batched_tls(A, b).status.tolist() == [4, 0]
+
+
 def test_no_framework_is_imported():
     code = "import sys, ftls_gpu as ft; ft.tls([1, 2], [2, 4]); ft.fit_plane([[0, 0], [1, 1]]).distance([1, 0])"
     subprocess.run([sys.executable, "-c", code + "; assert not {'torch', 'jax'} & set(sys.modules)"], check=True)

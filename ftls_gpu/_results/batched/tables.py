@@ -17,8 +17,15 @@ from .evaluation import parameter_names
 Result = Any
 
 #: What each status means, after a count of fits.
-REGRESSIONS = ("solved", "nongeneric, and truncated", "with too few rows", "with a NaN or an infinity", "not converged")
-PLANES = (REGRESSIONS[0], "with a normal that is not unique", "with too few points", *REGRESSIONS[3:])
+_NOT_FINITE = "with a NaN or an infinity"
+REGRESSIONS = (
+    "solved",
+    "nongeneric, and truncated",
+    "with too few rows",
+    f"{_NOT_FINITE}, or a row whose errors are all zero",
+    "not converged",
+)
+PLANES = ("solved", "with a normal that is not unique", "with too few points", _NOT_FINITE, "not converged")
 #: What status 4 means for a robust fit.
 IN_DOUBT = "where a distinct fit does about as well, or a better one may have been missed"
 _MAX_COEFFICIENTS = 50

@@ -122,6 +122,7 @@ def _solved(task: search.Task, ordinary: Solve, stack: Batch) -> tuple[Results, 
     in_doubt = unsettled | ~is_found | found.has_rival | (found.chance > search.MOST_CHANCE)
     if task.d:  # The rows that determine a coefficient may all have been left out.
         in_doubt = in_doubt | ((results["rank"] < task.k - task.d) & (results["rows"] < rows))
+        in_doubt = in_doubt | found.is_too_steep(results["x"])
     return results | {
         "status": select(~(in_doubt & (status == int(Status.SOLVED))), status, int(Status.NOT_CONVERGED)),
         "rows": xp.where(enough, results["rows"], rows),

@@ -41,9 +41,8 @@ def fitted(problem: Problem, model: ErrorModel, threshold: float | None, refit: 
             f"got {model.rows}"
         )
     problem.require(6 * min(task.sample_rows, problem.m) * problem.k + 4 * problem.k**2, "a robust fit")
-    found = search.run(task, partial(_sampled, problem, model))
-    normals, centre, offsets, *facts = (to_numpy(field)[0] for field in found)
-    t, chance, has_rival = map(float, facts)
+    found = search.Found(*map(to_numpy, search.run(task, partial(_sampled, problem, model))))
+    normals, centre, offsets, t = found.normals[0], found.centre[0], found.offsets[0], float(found.threshold[0])
     if not (np.isfinite(normals).all() and 0 < t < math.inf):
         problem.check_finite()
         raise ValueError("the search for a robust fit found none; the data or its errors may be out of range")
@@ -51,7 +50,8 @@ def fitted(problem: Problem, model: ErrorModel, threshold: float | None, refit: 
     inliers = namespace(pieces[0]).concat(pieces, axis=1)
     del pieces
     if count(inliers) < task.size:
-        raise ValueError(f"no fit was found that has enough rows within {t:.3g} of it; give a larger threshold")
+        remedy = "give a larger threshold" if threshold else "give a threshold"
+        raise ValueError(f"no fit was found that has enough rows within {t:.3g} of it; {remedy}")
 
     def within(refitted: tuple[ModelFit, ErrorModel]) -> list[Array]:
         fit, measure = refitted
@@ -59,7 +59,11 @@ def fitted(problem: Problem, model: ErrorModel, threshold: float | None, refit: 
         return _within(problem, measure, normals, to_numpy(fit.intercept), t)
 
     (fit, _), unsettled = refitting.settled(inliers, lambda inliers: refit(inliers.mT), within)
-    doubts = _doubts(task, chance, bool(has_rival), is_settled=not count(unsettled))
+    doubts = _doubts(task, float(found.chance[0]), bool(found.has_rival[0]), is_settled=not count(unsettled))
+    if found.is_too_steep(to_numpy(fit.x)[None])[0]:
+        doubts.append(
+            "the robust fit is so steep that B hardly counts; if a predictor has no error, list it in exact_columns"
+        )
     if fit.rank < problem.n and not (fit.fit.truncated or fit.fit.split) and count(inliers) < model.rows:
         doubts.append("the inliers do not determine X; if a column has values in only a few rows, those were left out")
     return RobustFit(fit, inliers[0, :], t, doubts)
@@ -68,11 +72,10 @@ def fitted(problem: Problem, model: ErrorModel, threshold: float | None, refit: 
 def _doubts(task: search.Task, chance: float, has_rival: bool, is_settled: bool) -> list[str]:
     doubts = []
     if chance > search.MOST_CHANCE:
+        remedy = "fewer columns, or a larger threshold" if task.threshold else "fewer columns"
         doubts.append(
             f"the search for a robust fit may have missed a better one, with a chance of {chance:.2g}: few subsets of "
-            f"{task.size} rows are free of outliers. Use fewer columns"
-            + ", or a larger threshold"
-            * bool(task.threshold)
+            f"{task.size} rows are free of outliers. Use {remedy}"
         )
     if has_rival:
         doubts.append("a distinct robust fit, with other inliers, does about as well; the data does not choose")

@@ -139,10 +139,10 @@ class Sample(NamedTuple):
 
     def refitted_unless_steep(self, z: Array, inliers: Array, d: int) -> Array:
         """`refitted`, but by least squares where that would make a regression with d responses much too steep."""
-        xp, vertical = namespace(z), self.vertical(d)
-        found = self.refitted(z, inliers)
         if not d:
-            return found
+            return self.refitted(z, inliers)
+        xp, vertical, guarded = namespace(z), self.vertical(d), self.with_flat_columns_exact(d)
+        found = self.normalized(guarded.refitted(guarded.normalized(z), inliers))
         plain = vertical.refitted(vertical.normalized(z), inliers)
         ours, least = (
             xp.sum(select(inliers, vertical.squares(each), 0), axis=2) for each in (vertical.normalized(found), plain)
@@ -177,6 +177,11 @@ class Sample(NamedTuple):
         row_sizes = 1 + xp.sum(xp.abs(self.columns), axis=1)
         of_fit = 1e-12 * xp.max(xp.abs(z), axis=3, keepdims=True) * row_sizes[:, None, None, :]
         return xp.sum((of_data + of_fit) ** 2 * self.precisions(z), axis=2)
+
+    def tolerances(self, t2: Array) -> Array:
+        """How far a row of median weight may move along each of the k columns, and stay within the threshold."""
+        xp, weight = namespace(t2), medians(self.weights[:, None, :], self.weights > 0)
+        return xp.sqrt(xp.abs(xp.linalg.diagonal(self.metric))[:, : self.k] * t2[:, None] / weight)
 
     def in_callers_units(self, z: Array) -> tuple[Array, Array]:
         """The (fits, k, d) normals of each fit's first trial, and the (fits, d) misses of `Units.centre`."""

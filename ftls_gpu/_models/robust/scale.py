@@ -14,7 +14,7 @@ from ftls_gpu._common.matrices import Array, home, namespace
 from ftls_gpu._numerics.linalg import is_complex, like, real_part
 from ftls_gpu._numerics.stacks import counts, select, take_each
 
-from .sample import Sample
+from .sample import Sample, Units
 from .sampling import Rows
 
 #: The share of normal errors that lies beyond three standard deviations.
@@ -70,12 +70,13 @@ def with_scatter(freedom: int) -> float:
     return -float(scipy.special.stdtrit(freedom, min(max(0.04 / math.sqrt(freedom), 6e-5), TAIL) / 2))
 
 
-def without_dominant_repeats(rows: Rows, fewest: int) -> Rows:
+def without_dominant_repeats(rows: Rows, units: Units, fewest: int) -> Rows:
     """The rows, with the commonest one repeated no more often than the next, if it is a large share of them."""
     xp, size, used = namespace(rows.values), rows.values.shape[1], rows.weights > 0
     place = xp.arange(size, device=home(used)[1])
     # Equal rows have equal keys, and others hardly ever.
-    columns = (rows.values[:, :, j] for j in range(rows.values.shape[2]))
+    centre, spread = units.centre[:, :, None], units.spread[:, :, None]
+    columns = ((rows.values[:, :, j] - centre[:, j, :]) / spread[:, j, :] for j in range(rows.values.shape[2]))
     reals = (real_part(column * (1 + 0.7j)) if is_complex(column) else column for column in columns)
     keys = select(used, sum(column * math.log(j + 2.5) for j, column in enumerate(reals)), math.inf)
     order = xp.argsort(keys, axis=1, stable=True)

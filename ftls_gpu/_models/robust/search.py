@@ -31,6 +31,8 @@ _MOST_WORK = 1.5e9
 _REFINED_TRIALS, _REFINING_STEPS = 8, 4
 # Beyond this many columns, refining a trial takes longer than drawing all of them.
 _WIDE = 64
+# In spreads of B, the most that a regression may rise both over the spread of A and over the threshold.
+_STEEPEST = 30.0
 # The distances that exist at once: on the host, they stay in the cache.
 _HOST_ENTRIES, _DEVICE_ENTRIES = 2**16, 2**23
 
@@ -81,6 +83,19 @@ class Found(NamedTuple):
     chance: Array
     #: Whether a distinct fit does about as well.
     has_rival: Array
+    #: (fits, k): each column's typical distance from its centre; and the threshold along it, for a typical row.
+    spread: Array
+    tolerance: Array
+
+    def is_too_steep(self, x: Array) -> Array:
+        """Whether a regression is so steep that B hardly enters its distances. ``x`` is (fits, n, d).
+
+        Refits drift that way if a predictor varies in few rows: each of those that is left out makes the fit steeper.
+        """
+        xp, n = namespace(x), x.shape[1]
+        slopes = xp.abs(x).mT / self.spread[:, n:, None]
+        rises = (xp.sum(slopes * run[:, None, :n], axis=2) for run in (self.spread, self.tolerance))
+        return xp.any(xp.minimum(*rises) > _STEEPEST, axis=1)
 
 
 #: Gives up to so many rows of each fit, and whether those are all.
@@ -93,13 +108,15 @@ def run(task: Task, sampler: Sampler) -> Found:
     rows, is_whole = sampler(task.sample_rows)
     sample, xp = standardized(rows, task.model), namespace(rows.weights)
     if task.threshold is None:
-        sample = standardized(scale.without_dominant_repeats(rows, task.fewest_rows), task.model, sample.units)
+        sample = standardized(
+            scale.without_dominant_repeats(rows, sample.units, task.fewest_rows), task.model, sample.units
+        )
     trials, t2, chance = (_by_lts if task.threshold is None else _by_msac)(task, sample, is_whole)
     trials = ranking.leaders(sample, trials, t2, task.d, is_whole)
     has_rival = ranking.has_rival(sample, trials, t2, is_whole, is_final=is_whole)
     if not is_whole and count(has_rival | xp.any(sample.nonzeros(task.k - task.d) < _ROWS_A_COLUMN, axis=1)):
         rows, is_whole = sampler(max(_LARGER_SAMPLE_ENTRIES // (task.k + 1), 2 * task.sample_rows))
-        rows = rows if task.threshold else scale.without_dominant_repeats(rows, task.fewest_rows)
+        rows = rows if task.threshold else scale.without_dominant_repeats(rows, sample.units, task.fewest_rows)
         sample = standardized(rows, task.model, sample.units)
         trials = xp.concat([sample.with_rare_columns_fitted(trials[:, :1, ...], task.d), trials], axis=1)
         # One at a time, as each takes a weighted copy of the sample.
@@ -108,7 +125,8 @@ def run(task: Task, sampler: Sampler) -> Found:
         has_rival = ranking.has_rival(sample, trials, t2, is_whole, is_final=True)
     normals, offsets = sample.in_callers_units(trials)
     threshold = xp.sqrt(t2) / sample.units.distance if task.threshold is None else xp.full_like(t2, task.threshold)
-    return Found(normals, sample.units.centre, offsets, threshold, chance, has_rival)
+    centre, spread, _ = sample.units
+    return Found(normals, centre, offsets, threshold, chance, has_rival, spread, spread * sample.tolerances(t2))
 
 
 def _by_lts(task: Task, sample: Sample, is_whole: bool) -> tuple[Array, Array, Array]:

@@ -162,3 +162,26 @@ def test_the_largest_floats_are_outliers_too():
     (A,), (b,) = lines(1, 60, 2)
     A[:5] = 1.7e308
     assert np.flatnonzero(~ft.batched_tls(A, b, fit_intercept=True, robust=True).inliers).tolist() == list(range(5))
+
+
+@pytest.mark.parametrize(("options", "error"), [({"robust": True}, 0.5), ({"threshold": 0.07}, 20)], ids=str)
+def test_a_fit_that_drifts_to_the_vertical_draws_a_warning(options, error):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(12, 1000, 1)) * (rng.random((12, 1000, 1)) < 0.01)
+    y = 2 * x[..., 0] + rng.normal(0, 0.05, (12, 1000)) + rng.normal(0, 9, (12, 1000)) * (np.arange(1000) < 200)
+    assert_allclose(ft.batched_tls(x, y, fit_intercept=True, exact_columns=[0], robust=True).x, 2, atol=0.1)
+    with pytest.warns(ft.AccuracyWarning):
+        fits = ft.batched_tls(x, y, fit_intercept=True, **options)
+    assert_allclose(fits.x[fits.ok], 2, atol=error)
+    steepest = np.abs(fits.x).argmax()
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        ft.tls(x[steepest], y[steepest], fit_intercept=True, **options)
+    assert any("list it in exact_columns" in str(each.message) for each in caught)
+
+
+def test_a_huge_column_makes_no_rows_look_equal():
+    rng = np.random.default_rng(0)
+    A = np.column_stack([rng.random(300) < 0.9, rng.normal(size=300)])
+    b = A @ [1, 2] + rng.normal(0, 0.05, 300) + 10 * (np.arange(300) < 40)
+    fit = ft.tls(A * [1e20, 1], b, fit_intercept=True, robust=True, noise_std=[1e20, 1, 1])
+    assert_allclose(fit.x * [1e20, 1], [1, 2], atol=0.05)

@@ -137,12 +137,18 @@ class Sample(NamedTuple):
         metric = namespace(self.metric).zeros_like(self.metric) + like(np.diag(is_response), self.metric)
         return self._replace(metric=metric, variances=None) if d else self
 
-    def refitted_unless_steep(self, z: Array, inliers: Array, d: int) -> Array:
-        """`refitted`, but by least squares where that would make a regression with d responses much too steep."""
+    def refitted_as_regression(self, z: Array, inliers: Array, d: int) -> Array:
+        """`refitted` `with_flat_columns_exact`, for d responses or none."""
         if not d:
             return self.refitted(z, inliers)
-        xp, vertical, guarded = namespace(z), self.vertical(d), self.with_flat_columns_exact(d)
-        found = self.normalized(guarded.refitted(guarded.normalized(z), inliers))
+        guarded = self.with_flat_columns_exact(d)
+        return self.normalized(guarded.refitted(guarded.normalized(z), inliers))
+
+    def refitted_unless_steep(self, z: Array, inliers: Array, d: int) -> Array:
+        """`refitted_as_regression`, but by least squares where that would be much too steep."""
+        xp, vertical, found = namespace(z), self.vertical(d), self.refitted_as_regression(z, inliers, d)
+        if not d:
+            return found
         plain = vertical.refitted(vertical.normalized(z), inliers)
         ours, least = (
             xp.sum(select(inliers, vertical.squares(each), 0), axis=2) for each in (vertical.normalized(found), plain)

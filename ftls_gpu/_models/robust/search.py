@@ -216,8 +216,9 @@ def _refined(task: Task, sample: Sample, z: Array, t2: Array | None) -> Array:
     for _ in range(_REFINING_STEPS):
         squares = sample.squares(z)
         inliers = squares <= (scale.trimmed(squares, kept)[1] if t2 is None else t2[:, None])[..., None]
-        # A threshold that was given defines the best fit, however steep that is.
-        z = sample.refitted_unless_steep(z, inliers, 0 if task.threshold or t2 is None else task.d)
+        # A threshold that was given defines the best regression, however steep that is.
+        refitted = sample.refitted_as_regression if task.threshold else sample.refitted_unless_steep
+        z = refitted(z, inliers, 0 if t2 is None else task.d)
     return z
 
 

@@ -173,6 +173,7 @@ def test_a_fit_that_drifts_to_the_vertical_draws_a_warning(options, error):
     with pytest.warns(ft.AccuracyWarning):
         fits = ft.batched_tls(x, y, fit_intercept=True, **options)
     assert_allclose(fits.x[fits.ok], 2, atol=error)
+    assert fits.rows.min() > 600
     steepest = np.abs(fits.x).argmax()
     with warnings.catch_warnings(record=True, action="always") as caught:
         ft.tls(x[steepest], y[steepest], fit_intercept=True, **options)

@@ -28,9 +28,8 @@ def of_all(batch: Batch) -> Iterator[tuple[Array, Factors]]:
     if batch.layout.length <= _SHORT_WINDOW:
         yield from factors.of_all(batch)
         return
-    # Merging keeps more arrays alive than solving a block does, and long windows bring two new rows each.
-    step = max(factors.block_entries(batch) // (2 * (batch.k + 1) ** 2), 4)
-    step = step if 2 * batch.layout.length < step else step // 2
+    # Merging windows keeps more arrays alive than solving a block does.
+    step = max(factors.block_entries(batch) // (3 * (batch.k + 1) ** 2), 2)
     firsts = np.arange(0, batch.count, step)
     lasts = np.minimum(firsts + step, batch.count) - 1
     # The *core* of a block of windows is the rows that all of them hold. The cores are windows themselves.
